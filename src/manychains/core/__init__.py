@@ -1,0 +1,1 @@
+"""What every method stands on: targets, kernels, positions, randomness and checks."""

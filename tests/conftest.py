@@ -1,0 +1,23 @@
+"""Settings for all tests: float64 unless a test asks otherwise, and seeded property tests."""
+
+import os
+
+# Tests wait on the compiler far more than on what it compiles.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def float32():
+    """Run a test as JAX runs by default, without 64-bit types."""
+    with jax.enable_x64(False):
+        yield
