@@ -1,0 +1,140 @@
+"""Decide whether chains agree, in a way that suits few long chains and many short ones.
+
+A fixed limit on R-hat cannot: at stationarity R-hat^2 is about 1 + (tau - 1) / n for half chains
+of n draws, so short chains always exceed it, and one stray chain among many hardly moves it.
+Instead, each way of failing has a test on the chains' normal scores, bulk and folded. A test
+fires only if the effect is large enough to matter and too large to be chance, given how many
+parameters were tested. With few chains these tests are weak, but there any disagreement drags
+the effective sample size below its floor.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from manychains.diagnostics.ranks import Scores
+
+# The chance that a test fires on stationary chains, for all parameters together.
+_FALSE_ALARM = 2e-4
+# The share of the variance that chains may keep to themselves; for long chains, R-hat = 1.01.
+_LASTING_SHARE = 0.02
+# The variance ratio of autoregressive chains that are about 1.4 autocorrelation times long.
+_SHORT_CHAIN_RATIO = 4.0
+# Differences that do not matter, in standard deviations.
+_SMALL_DRIFT = 0.05
+_SMALL_OFFSET = 0.25
+_SMALL_EXCURSION = 1.0
+
+
+class Findings(NamedTuple):
+    """For each parameter, which tests fired."""
+
+    separated: np.ndarray
+    drifting: np.ndarray
+    copied: np.ndarray
+    stray_chain: np.ndarray  # the index of one such chain, or -1
+    stuck_chain: np.ndarray  # likewise
+    stuck_count: np.ndarray
+
+
+def no_findings(count: int) -> Findings:
+    return Findings(*(np.full(count, empty) for empty in (False, False, False, -1, -1, 0)))
+
+
+def examine(block: np.ndarray, scores: Scores, parameters: int) -> Findings:
+    """Test a block of two or more chains, as part of a run with so many `parameters`."""
+    level = _FALSE_ALARM / (2 * parameters)
+    both = [part.reshape(*block.shape[:2], 2, -1) for part in (scores.bulk, scores.folded)]
+    half = both[0].shape[-1]
+    # The axes are (kind of score, parameter, chain, half or quarter).
+    sums = np.stack([np.add.reduceat(part, [0, half // 2], axis=-1) for part in both])
+    halves = sums.sum(axis=-1) / half
+    quarters = (sums / [half // 2, half - half // 2]).reshape(*halves.shape[:-1], 4)
+    squares = np.stack([np.vecdot(part, part).mean(axis=(1, 2)) for part in both])
+    variance = squares / half - halves.mean(axis=(2, 3)) ** 2  # below 1 if draws are tied
+
+    stuck = _stuck(block, level)
+    return Findings(
+        separated=_separated(quarters, level).any(axis=0),
+        drifting=_drifting(quarters, level).any(axis=0),
+        copied=(block == block[:, :1]).all(axis=(1, 2)),
+        stray_chain=_first(_stray(halves, variance, half, level).any(axis=0)),
+        stuck_chain=_first(stuck),
+        stuck_count=stuck.sum(axis=-1),
+    )
+
+
+def _first(flags: np.ndarray) -> np.ndarray:
+    return np.where(flags.any(axis=-1), flags.argmax(axis=-1), -1)
+
+
+def _critical_t(degrees: int, level: float) -> float:
+    from scipy.special import stdtrit
+
+    return -stdtrit(degrees, level) if degrees > 0 else np.inf
+
+
+def _separated(quarters: np.ndarray, level: float) -> np.ndarray:
+    """Do chains remember where they were? Compare their first and last quarters across chains.
+
+    The covariance of the two is the share of the variance that lasts. Short-lived
+    autocorrelation, which inflates R-hat, adds nothing to it.
+    """
+    from scipy.special import fdtri
+
+    chains = quarters.shape[-2]
+    centred = quarters - quarters.mean(axis=-2, keepdims=True)
+    first, last = centred[..., 0], centred[..., -1]
+    lasting = np.vecdot(first, last) / (chains - 1)
+    correlation = lasting / (first.std(axis=-1, ddof=1) * last.std(axis=-1, ddof=1))
+    correlated = correlation > (1 + (chains - 2) / _critical_t(chains - 2, level) ** 2) ** -0.5
+    # With few chains, an analysis of variance on all four quarters is the sharper test.
+    between = 4 * centred.mean(axis=-1).var(axis=-1, ddof=1)
+    within = centred.var(axis=-1, ddof=1).sum(axis=-1) / (chains - 1)
+    ratio = max(_SHORT_CHAIN_RATIO, 1 / fdtri(3 * (chains - 1), chains - 1, level))
+    return (lasting > _LASTING_SHARE) & (correlated | (between > ratio * within))
+
+
+def _drifting(quarters: np.ndarray, level: float) -> np.ndarray:
+    """Do chains move together? A paired t test of the first quarter against the last half."""
+    chains = quarters.shape[-2]
+    change = quarters[..., 2:].mean(axis=-1) - quarters[..., 0]
+    error = change.std(axis=-1, ddof=1) / chains**0.5
+    chance = _critical_t(chains - 1, level / 2) * error
+    return np.abs(change.mean(axis=-1)) > np.maximum(_SMALL_DRIFT, chance)
+
+
+def _stray(halves: np.ndarray, variance: np.ndarray, half: int, level: float) -> np.ndarray:
+    """Is a chain an outlier among the rest, all along or for half of the run? (Grubbs's test.)"""
+    chains = halves.shape[-2]
+    critical = _critical_t(chains - 2, level / (6 * chains))
+
+    def offsets(means: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+        centred = means - means.mean(axis=-2, keepdims=True)
+        offset = centred * chains / (chains - 1)  # from the mean of the other chains
+        others = ((centred**2).sum(axis=-2, keepdims=True) - centred * offset) / (chains - 2)
+        noise = np.maximum(others / variance[..., None, None], 1 / length)
+        limit = critical * np.sqrt(noise * chains / (chains - 1))
+        # The means of short chains have longer tails than a normal, hence the second term.
+        return offset, np.abs(offset) > limit + limit**2 / 4
+
+    offset, half_is_outlier = offsets(halves, half)
+    _, is_outlier = offsets(halves.mean(axis=-1, keepdims=True), 2 * half)
+    all_along = (offset > _SMALL_OFFSET).all(axis=-1) | (offset < -_SMALL_OFFSET).all(axis=-1)
+    excursion = half_is_outlier & (np.abs(offset) > _SMALL_EXCURSION)
+    return (is_outlier[..., 0] & all_along) | excursion.any(axis=-1)
+
+
+def _stuck(block: np.ndarray, level: float) -> np.ndarray:
+    """Does a chain stand still for the run, or half of it, when the others' pace rules that out?"""
+    _, chains, length = block.shape
+    moved = block[..., 1:] != block[..., :-1]
+    steps = (length - 1) // 2
+    still = [~moved[..., :steps].any(axis=-1), ~moved[..., steps:].any(axis=-1)]
+    frozen = still[0] & still[1]
+    if not np.any(still):
+        return frozen
+    pace = moved.sum(axis=(1, 2)) / ((~frozen).sum(axis=-1) * (length - 1) + 1)
+    # Waiting times have longer tails than the geometric, so count a third of the surprise.
+    surprise = -np.log1p(-pace[:, None]) * steps * np.sum(still, axis=0) / 3
+    return (surprise > np.log(chains / level)) | frozen.all(axis=-1, keepdims=True)

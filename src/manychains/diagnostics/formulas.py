@@ -1,0 +1,142 @@
+"""R-hat and the effective sample size of a block of shape (parameter, chain, draw)."""
+
+import math
+
+import jax
+import numpy as np
+
+from manychains.diagnostics.blocks import BLOCK_SIZE, Array, namespace
+from manychains.diagnostics.ranks import Scores, pool, quantile, split_chains
+
+MINIMUM_DRAWS = 4  # a half chain needs two draws to have a variance
+_DIRECT_LAGS = 48  # up to here, dot products are quicker than Fourier transforms
+
+
+def is_usable(block: Array) -> Array:
+    """Whether each parameter's draws are finite and not all equal."""
+    low, high = pool(block).min(axis=-1), pool(block).max(axis=-1)
+    return (low < high) & (low > -np.inf) & (high < np.inf)
+
+
+def means_and_variances(block: Array) -> tuple[Array, Array]:
+    """The mean and the unbiased variance along the last axis."""
+    means = block.mean(axis=-1)
+    centred = block - means[..., None]
+    return means, namespace(block).vecdot(centred, centred) / (block.shape[-1] - 1)
+
+
+def rank_rhat(scores: Scores) -> Array:
+    def plain_rhat(halves: Array) -> Array:
+        means, variances = means_and_variances(halves)
+        return (1 - 1 / halves.shape[-1] + means.var(axis=-1, ddof=1) / variances.mean(-1)) ** 0.5
+
+    # Two values equally far from the median fold to a constant, whose R-hat is NaN.
+    xp = namespace(scores.bulk)
+    return xp.fmax(plain_rhat(scores.bulk), plain_rhat(scores.folded))
+
+
+def power_spectrum(centred: Array) -> Array:
+    """Of each chain, padded so that its inverse transform holds the sums of lagged products."""
+    from scipy.fft import next_fast_len
+
+    size = 2 * next_fast_len(centred.shape[-1], real=True)
+    spectrum = namespace(centred).fft.rfft(centred, size)
+    return spectrum.real**2 + spectrum.imag**2
+
+
+def effective_size(halves: Array) -> Array:
+    """S / tau, where tau sums the autocorrelations of all chains up to Geyer's cut-off."""
+    xp = namespace(halves)
+    parameters, chains, length = halves.shape
+    size = chains * length
+    means = halves.mean(axis=-1)
+    centred = halves - means[..., None]
+    between = means.var(axis=-1, ddof=1)
+    if isinstance(halves, jax.Array):
+        time, _ = _autocorrelation_time(_autocovariance(centred, length), between, length)
+    else:
+        # Chains that mix well reach the cut-off within a few lags, so try few first.
+        time, pending = np.empty(parameters), np.arange(parameters)
+        for lags in (_DIRECT_LAGS // 4, _DIRECT_LAGS, length):
+            covariance = _autocovariance(centred, min(lags, length))
+            time[pending], settled = _autocorrelation_time(covariance, between[pending], length)
+            if settled.all():
+                break
+            if settled.any():
+                centred, pending = centred[~settled], pending[~settled]
+    return size / xp.maximum(time, 1 / math.log10(size))
+
+
+def quantile_size(halves: Array, ordered: Array, probability: Array) -> Array:
+    """The effective size for a quantile: that of the indicator of lying at or below it."""
+    below = halves <= quantile(ordered, probability)[:, None, None]
+    # The indicator is constant where the quantile is the largest value, and so known exactly.
+    constant = pool(below).all(axis=-1) | ~pool(below).any(axis=-1)
+    size = effective_size(below.astype(halves.dtype))
+    return namespace(halves).where(constant, pool(halves).shape[-1], size)
+
+
+def tail_size(halves: Array, ordered: Array) -> Array:
+    lower, upper = (quantile_size(halves, ordered, probability) for probability in (0.05, 0.95))
+    return namespace(halves).minimum(lower, upper)
+
+
+def error_of_mean(block: Array) -> Array:
+    _, variance = means_and_variances(pool(block))
+    return (variance / effective_size(split_chains(block))) ** 0.5
+
+
+def beta_quantile(probability: float, a: Array, b: Array) -> Array:
+    if not isinstance(a, jax.Array):
+        from scipy.special import betaincinv
+
+        return betaincinv(a, b, probability)
+    from jax.scipy.special import betainc, ndtri
+
+    xp = namespace(a)
+
+    def bisect(step: Array, x: Array) -> Array:
+        move = 0.5 ** (step + 2).astype(x.dtype)
+        return xp.where(betainc(a, b, x) < probability, x + move, x - move)
+
+    bisected = jax.lax.fori_loop(0, xp.finfo(a.dtype).nmant, bisect, xp.full_like(a, 0.5))
+    # For large shapes betainc loses its digits, but by then the distribution is normal.
+    mean = a / (a + b)
+    normal = mean + ndtri(probability) * xp.sqrt(mean * (1 - mean) / (a + b + 1))
+    return xp.where(xp.minimum(a, b) > (1e5 if a.dtype == np.float64 else 1e3), normal, bisected)
+
+
+def _autocovariance(centred: Array, lags: int) -> Array:
+    """At lags 0 to `lags` - 1, averaged over chains."""
+    xp = namespace(centred)
+    _, chains, length = centred.shape
+    if xp is np and lags <= _DIRECT_LAGS:
+        products = [np.vecdot(centred[..., k:], centred[..., : length - k]) for k in range(lags)]
+        return np.array(products).sum(axis=-1).T / (chains * length)
+    # The transform is linear, so one inverse serves all chains.
+    step = max(1, BLOCK_SIZE // length) if xp is np else chains
+    groups = (centred[:, start : start + step] for start in range(0, chains, step))
+    power = sum(power_spectrum(group).sum(axis=1) for group in groups)
+    return xp.fft.irfft(power)[:, :lags] / (chains * length)
+
+
+def _autocorrelation_time(covariance: Array, between: Array, length: int) -> tuple[Array, Array]:
+    """Geyer's initial monotone sequence estimate, and whether more lags could not change it."""
+    xp = namespace(covariance)
+    variance = covariance[:, :1]
+    correlation = 1 - (variance * length / (length - 1) - covariance) / (
+        variance + between[:, None]
+    )
+    correlation = xp.where(xp.arange(covariance.shape[-1])[None] == 0, 1, correlation)
+
+    last = max(0, (length - 3) // 2)  # the last pair of lags that may be looked at
+    count = min(last + 1, covariance.shape[-1] // 2)
+    even = correlation[:, 0 : 2 * count : 2]
+    pairs = even + correlation[:, 1 : 2 * count : 2]
+    index = xp.arange(count)[None]
+    stops = ~(pairs > 0) | (index == last)
+    cutoff = stops.argmax(axis=-1)[:, None]
+    monotone = np.minimum.accumulate(pairs, axis=-1) if xp is np else jax.lax.cummin(pairs, axis=1)
+    # Counting the next even lag too steadies the estimate for antithetic chains.
+    remainder = xp.where((index == cutoff) & ((even > 0) | (pairs >= 0)), even, 0)
+    return xp.where(index < cutoff, 2 * monotone, remainder).sum(axis=-1) - 1, stops.any(axis=-1)

@@ -1,0 +1,91 @@
+"""Say in plain words what is wrong with a set of draws, and what to try."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from manychains.diagnostics.convergence import Findings
+
+# Below this, R-hat and the effective size are themselves unreliable (Vehtari et al. 2021).
+ENOUGH_ESS = 400
+# Shorter chains leave no lag from which to estimate an effective size.
+ENOUGH_DRAWS = 10
+# With too few effective draws, an R-hat above this is reported as disagreement.
+_PLAIN_DISAGREEMENT = 1.1
+
+
+def listed(names: Sequence[str], flags: np.ndarray) -> str:
+    chosen = np.flatnonzero(flags)
+    shown = ", ".join(names[index] for index in chosen[:3])
+    return shown if len(chosen) <= 3 else f"{shown} and {len(chosen) - 3:,} more"
+
+
+def unusable_draws(
+    names: Sequence[str], finite: np.ndarray, constant: np.ndarray, chains: int, length: int
+) -> Iterator[str]:
+    if not finite.all():
+        yield (
+            f"Some draws of {listed(names, ~finite)} are NaN or infinite. Look for an overflow, "
+            "or a value outside its domain, in the model or in the quantities kept."
+        )
+    if length < ENOUGH_DRAWS:
+        yield (
+            f"There are too few draws to judge convergence: {length} in each chain. "
+            f"Take at least {ENOUGH_DRAWS}, and better hundreds."
+        )
+    elif constant.all():
+        yield (
+            "The draws are constant: every chain is stuck at one point. Try smaller steps, "
+            "and check the density around the start."
+        )
+    if chains < 2:
+        yield "One chain cannot show convergence. Run four or more, from different starts."
+
+
+def poor_mixing(
+    names: Sequence[str], findings: Findings, rhat: np.ndarray, ess: np.ndarray, chains: int
+) -> Iterator[str]:
+    """`ess` is the lesser of bulk and tail; `findings` name no parameter where it is NaN."""
+    if (stuck := findings.stuck_count > 0).any():
+        worst = findings.stuck_count.argmax()
+        yield (
+            f"Chains are stuck in {listed(names, stuck)}: {findings.stuck_count[worst]} of "
+            f"{chains}, such as chain {findings.stuck_chain[worst]}, did not move for half of the "
+            "run or more. Try smaller steps, a longer warm-up or other starts."
+        )
+    scarce = ess < ENOUGH_ESS
+    if (apart := findings.separated | (scarce & (rhat > _PLAIN_DISAGREEMENT))).any():
+        yield (
+            f"The chains have not converged: they disagree about {listed(names, apart)} (R-hat up "
+            f"to {format_rhat(rhat[apart].max())}). Run them for longer. If they sit in separate "
+            "modes, try parallel tempering; otherwise try a reparameterisation."
+        )
+    if (stray := (findings.stray_chain >= 0) & ~apart & ~stuck).any():
+        yield (
+            f"The chains have not converged: chain {findings.stray_chain[stray][0]} strays from "
+            f"the rest (see {listed(names, stray)}). It may have found another mode, or need a "
+            "longer warm-up. Look at its trace, and do not just drop it."
+        )
+    if findings.copied.any():
+        yield (
+            f"The chains are copies of each other in {listed(names, findings.copied)}, so their "
+            "agreement shows nothing. Give each chain its own key."
+        )
+    if (drifting := findings.drifting & ~findings.copied).any():
+        yield (
+            f"The chains have not converged: they are still drifting in {listed(names, drifting)}. "
+            "Lengthen the warm-up, and check that the density is proper."
+        )
+    if scarce.any():
+        least = ess[scarce].min()
+        yield (
+            f"The effective sample size is too small for {listed(names, scarce)}: as low as "
+            f"{math.floor(least)}, where {ENOUGH_ESS} are needed to trust the estimates and their "
+            f"errors. Take at least {math.ceil(1.25 * ENOUGH_ESS / least)} times as many draws, "
+            "or use a kernel that mixes faster."
+        )
+
+
+def format_rhat(value: float) -> str:
+    return f"{value:.3f}" if not value >= 100 else f"{value:.3g}"

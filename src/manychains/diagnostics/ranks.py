@@ -1,0 +1,148 @@
+"""Half chains, order statistics and normal scores, for blocks (parameter, chain, draw)."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from manychains.diagnostics.blocks import Array, namespace
+
+# Above this many draws, a table of scores is too big to keep and a radix sort leaves the cache.
+_SMALL_SAMPLE = 2**18
+
+
+class Scores(NamedTuple):
+    """The draws of half chains, ranked together and mapped to standard normal quantiles."""
+
+    bulk: Array  # of the draws
+    folded: Array  # of their distances from the median
+    ordered: Array  # the draws themselves, pooled and sorted
+
+
+def pool(block: Array) -> Array:
+    return block.reshape(len(block), -1)
+
+
+def split_chains(block: Array) -> Array:
+    """Make each chain two neighbouring chains. The middle draw of an odd number is left out."""
+    parameters, chains, length = block.shape
+    half = length // 2
+    if length % 2:
+        block = namespace(block).concatenate([block[..., :half], block[..., half + 1 :]], axis=-1)
+    return block.reshape(parameters, 2 * chains, half)
+
+
+def sort_draws(block: Array) -> Array:
+    return jnp.sort(pool(block)) if isinstance(block, jax.Array) else _sort(pool(block))[0]
+
+
+def quantile(ordered: Array, probability: Array) -> Array:
+    """Interpolate linearly between order statistics, as NumPy and R do by default."""
+    xp = namespace(ordered)
+    last = ordered.shape[-1] - 1
+    position = last * xp.asarray(probability)
+    below = xp.floor(position).astype(int)
+    low, high = ordered[:, below], ordered[:, xp.minimum(below + 1, last)]
+    return low + (high - low) * (position - below)
+
+
+def normal_scores(halves: Array) -> Array:
+    """Phi^-1((rank - 3/8) / (S + 1/4)) for S pooled draws, where ties share their mean rank."""
+    if isinstance(halves, jax.Array):
+        from jax.scipy.stats import rankdata
+
+        ranks = rankdata(pool(halves), axis=-1).astype(halves.dtype)
+        return _score(ranks, ranks.shape[-1]).reshape(halves.shape)
+    return _scatter_scores(*_sort(pool(halves))).reshape(halves.shape)
+
+
+def bulk_and_folded_scores(halves: Array) -> Scores:
+    """Both kinds of score; with NumPy, for the price of one sort."""
+    middle = pool(halves).shape[-1] // 2
+    if isinstance(halves, jax.Array):
+        ordered = sort_draws(halves)
+        median = (ordered[:, middle - 1] + ordered[:, middle]) / 2
+        distances = jnp.abs(halves - median[:, None, None])
+        return Scores(normal_scores(halves), normal_scores(distances), ordered)
+
+    ordered, order = _sort(pool(halves))
+    bulk = _scatter_scores(ordered, order)
+    # Read outwards from the median, the distances are two sorted runs, which need only merging.
+    distances = np.concatenate([ordered[:, middle - 1 :: -1], ordered[:, middle:]], axis=-1)
+    distances -= (ordered[:, middle - 1, None] + ordered[:, middle, None]) / 2
+    np.abs(distances, out=distances)
+    order[:, :middle] = order[:, middle - 1 :: -1]
+    merge = _flat_argsort(distances, stable=True)
+    distances = distances.take(merge)
+    order = order.take(merge)
+    del merge
+    folded = _scatter_scores(distances, order)
+    return Scores(bulk.reshape(halves.shape), folded.reshape(halves.shape), ordered)
+
+
+def _score(rank: Array, size: int) -> Array:
+    if isinstance(rank, jax.Array):
+        from jax.scipy.special import ndtri
+
+        # From the nearer end, since float32 cannot tell a probability from 1.
+        nearer = jnp.minimum(rank, size + 1 - rank)
+        return jnp.sign(size + 1 - 2 * rank) * ndtri((nearer - 3 / 8) / (size + 1 / 4))
+    from scipy import special
+
+    return special.ndtri((rank - 3 / 8) / (size + 1 / 4))
+
+
+@functools.lru_cache(maxsize=4)
+def _score_table(size: int) -> np.ndarray:
+    """The scores of the ranks 1, 1.5, 2, ..., size."""
+    return _score(np.arange(2, 2 * size + 1) / 2, size)
+
+
+def _scatter_scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Score sorted rows, and return each score to the flat index that `order` gives it."""
+    size = ordered.shape[-1]
+    starts_tie = np.ones(ordered.shape, bool)
+    np.not_equal(ordered[:, 1:], ordered[:, :-1], out=starts_tie[:, 1:])
+    if size <= _SMALL_SAMPLE and starts_tie.all():
+        ranked = _score_table(size)[::2]
+    else:
+        entry = np.flatnonzero(starts_tie)
+        counts = np.diff(entry, append=ordered.size)
+        entry -= entry // size * size  # the place in its row; NumPy's % is far slower
+        entry *= 2
+        entry += counts - 1  # twice the mean rank, counted from 0
+        small = size <= _SMALL_SAMPLE
+        ranked = _score_table(size).take(entry) if small else _score(entry / 2 + 1, size)
+        del entry
+        ranked = ranked.repeat(counts).reshape(ordered.shape)
+    scores = np.empty(ordered.size)
+    scores[order] = ranked
+    return scores.reshape(ordered.shape)
+
+
+def _flat_argsort(rows: np.ndarray, *, stable: bool) -> np.ndarray:
+    order = np.argsort(rows, axis=-1, stable=stable)
+    order += np.arange(0, rows.size, rows.shape[-1])[:, None]
+    return order
+
+
+def _sort(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sorted rows, and the flat index from which each number came.
+
+    NumPy sorts 16-bit integers in linear time. Two such passes put the numbers in order to
+    float32 precision, and a merge sort, quick on nearly sorted rows, settles the rest.
+    """
+    if rows.shape[-1] > _SMALL_SAMPLE:
+        order = _flat_argsort(rows, stable=False)
+        return rows.take(order), order
+    bits = (rows - rows[:, -1:]).astype(np.float32).view(np.int32)
+    bits ^= (bits >> 31) | np.int32(-(2**31))  # unsigned order is now numerical order
+    order = _flat_argsort(bits.astype(np.uint16), stable=True)
+    order = order.take(_flat_argsort((bits >> 16).astype(np.uint16).take(order), stable=True))
+    ordered = rows.take(order)
+    if np.any(ordered[:, 1:] < ordered[:, :-1]):
+        repair = _flat_argsort(ordered, stable=True)
+        return ordered.take(repair), order.take(repair)
+    return ordered, order

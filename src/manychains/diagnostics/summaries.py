@@ -1,0 +1,196 @@
+"""A table of estimates and diagnostics for every scalar parameter, with a verdict."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from manychains.core.checks import check_choice, check_fraction
+from manychains.core.pytrees import PyTree, is_traced, pytree, scalar_names, static
+from manychains.diagnostics import convergence, formulas, problems, ranks, table
+from manychains.diagnostics.blocks import chains_and_draws, check_draws, map_blocks
+
+_MOST_ROWS = 30
+_DIAGNOSTICS = ("mcse_mean", "ess_bulk", "ess_tail", "rhat")
+
+
+@pytree
+class Summary:
+    """Estimates and diagnostics. Each column is a NumPy array in the order of `names`.
+
+    `quantiles` has a column for each of `probabilities`. `remarks` says for each parameter why
+    its diagnostics are NaN or which check it failed, and is otherwise empty.
+    """
+
+    mean: np.ndarray
+    sd: np.ndarray
+    quantiles: np.ndarray
+    mcse_mean: np.ndarray
+    ess_bulk: np.ndarray
+    ess_tail: np.ndarray
+    rhat: np.ndarray
+    names: tuple[str, ...] = static()
+    probabilities: tuple[float, ...] = static()
+    remarks: tuple[str, ...] = static()
+    problems: tuple[str, ...] = static()
+
+    @property
+    def converged(self) -> bool:
+        """True if there are no `problems`: the chains agree, on enough evidence to say so."""
+        return not self.problems
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __getitem__(self, name: str) -> dict[str, float]:
+        """The row of one parameter, such as `"beta[0]"`."""
+        if name not in self.names:
+            near = [known for known in self.names if known.startswith(str(name).split("[")[0])]
+            try:
+                check_choice("name", name, (near or self.names)[:_MOST_ROWS])
+            except ValueError as error:
+                raise KeyError(f"{error} (all are listed in .names)") from None
+        return self._row(self.names.index(name))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain Python values for `json.dumps`, with None for what is NaN or infinite."""
+        parameters = {
+            name: {key: x if math.isfinite(x) else None for key, x in self._row(index).items()}
+            | {"remark": self.remarks[index]}
+            for index, name in enumerate(self.names)
+        }
+        return {"converged": self.converged, "problems": [*self.problems], "parameters": parameters}
+
+    def __repr__(self) -> str:
+        return table.as_text(*self._layout(), self.problems)
+
+    def _repr_html_(self) -> str:
+        return table.as_html(*self._layout(), self.problems)
+
+    def _row(self, index: int) -> dict[str, float]:
+        labels = [f"{100 * probability:.10g}%" for probability in self.probabilities]
+        return {
+            "mean": float(self.mean[index]),
+            "sd": float(self.sd[index]),
+            **dict(zip(labels, self.quantiles[index].tolist(), strict=True)),
+            **{column: float(getattr(self, column)[index]) for column in _DIAGNOSTICS},
+        }
+
+    def _cells(self, index: int) -> list[str]:
+        *estimates, error, bulk, tail, rhat = self._row(index).values()
+        return [
+            self.names[index],
+            *(table.format_to_error(estimate, error) for estimate in estimates),
+            table.format_to_error(error, error / 10),
+            f"{bulk:.0f}",
+            f"{tail:.0f}",
+            problems.format_rhat(rhat),
+            self.remarks[index],
+        ]
+
+    def _rows_to_show(self) -> list[int]:
+        """The first rows, the highest R-hat, and then the worst: flagged, or of least ESS."""
+        flagged = np.array([remark not in ("", "constant") for remark in self.remarks])
+        ess = np.minimum(self.ess_bulk, self.ess_tail)
+        worst = np.lexsort([np.where(np.isfinite(self.mean), ess, 0), ~flagged])
+        first = range(min(len(self), _MOST_ROWS // 3))
+        wanted = dict.fromkeys([*first, np.nan_to_num(self.rhat).argmax(), *worst[:_MOST_ROWS]])
+        return sorted(list(wanted)[:_MOST_ROWS])
+
+    def _layout(self) -> tuple[list[list[str]], list[str]]:
+        shown, notes = self._rows_to_show(), []
+        if len(shown) < len(self):
+            notes.append(
+                f"The first and the worst of {len(self):,} rows are shown; to_dict() has them all."
+            )
+        if self.converged and np.any(self.rhat > 1.01):
+            notes.append("R-hat exceeds 1.01, but that is to be expected of chains this short.")
+        return [["", *self._row(0), ""], *map(self._cells, shown)], notes
+
+
+def summary(draws: PyTree, *, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
+    """Summarise and diagnose draws with leading axes (chain, draw).
+
+    The columns are the mean, the standard deviation, the `quantiles`, and the functions of the
+    same names in this module. What is wrong is listed in `problems` and under the table; no
+    warning is raised. Arrays on disk, such as Zarr's, are read some parameters at a time.
+
+    >>> rng = np.random.default_rng(0)
+    >>> result = summary({"beta": rng.normal(3, 1, size=(4, 1000, 2))})
+    >>> result.names, result.converged, round(result["beta[0]"]["mean"], 1)
+    (('beta[0]', 'beta[1]'), True, 3.0)
+    """
+    if is_traced(draws):
+        raise TypeError("summary needs concrete draws; under jit, use rhat, ess_bulk and the like")
+    probabilities = tuple(dict.fromkeys(check_fraction("quantiles", quantiles).ravel().tolist()))
+    draws = check_draws(draws)
+    names = tuple(scalar_names(draws, leading_axes=2))
+    chains, length = chains_and_draws(draws)
+    columns, findings = map_blocks(_summarise_block, draws, np.array(probabilities), len(names))
+
+    finite, constant = columns.pop("finite"), columns.pop("constant")
+    ess = np.minimum(columns["ess_bulk"], columns["ess_tail"])
+    found = [
+        *problems.unusable_draws(names, finite, constant, chains, length),
+        *problems.poor_mixing(names, findings, columns["rhat"], ess, chains),
+    ]
+    reasons = {
+        "NaN or infinite draws": ~finite,
+        "too few draws": np.full(len(names), length < problems.ENOUGH_DRAWS),
+        "constant": constant,
+        "one chain": np.full(len(names), chains < 2),
+        "stuck": findings.stuck_count > 0,
+        "chains disagree": findings.separated,
+        "stray chain": findings.stray_chain >= 0,
+        "copied chains": findings.copied,
+        "drifting": findings.drifting,
+        "low ESS": ess < problems.ENOUGH_ESS,
+    }
+    remarks = tuple(np.select(list(reasons.values()), list(reasons), "").tolist())
+    return Summary(
+        **columns, names=names, probabilities=probabilities, remarks=remarks, problems=tuple(found)
+    )
+
+
+def _summarise_block(
+    block: np.ndarray, probabilities: np.ndarray, parameters: int
+) -> tuple[dict[str, np.ndarray], convergence.Findings]:
+    _, chains, length = block.shape
+    usable = formulas.is_usable(block)
+    finite = usable if usable.all() else np.isfinite(block).all(axis=(1, 2))
+    constant = finite & ~usable
+    mean, variance = formulas.means_and_variances(ranks.pool(block))
+    columns = {name: np.full(len(block), np.nan) for name in _DIAGNOSTICS}
+    findings = convergence.no_findings(len(block))
+
+    if length < problems.ENOUGH_DRAWS:
+        ordered = np.sort(ranks.pool(block))
+    else:
+        halves = ranks.split_chains(block)
+        scores = ranks.bulk_and_folded_scores(halves)
+        if chains > 1:
+            columns["rhat"] = formulas.rank_rhat(scores)
+            examined = convergence.examine(block, scores, parameters)
+            for kept, result in zip(findings, examined, strict=True):
+                kept[usable] = result[usable]
+        columns["ess_bulk"] = formulas.effective_size(scores.bulk)
+        ordered = scores.ordered
+        del scores
+        if length % 2:  # merge in the middle draws, which the half chains left out
+            ordered = np.concatenate([ordered, block[..., length // 2]], axis=-1)
+            ordered.sort(axis=-1, stable=True)
+        columns["ess_tail"] = formulas.tail_size(halves, ordered)
+        columns["mcse_mean"] = np.sqrt(variance / formulas.effective_size(halves))
+
+    columns = {name: np.where(usable, column, np.nan) for name, column in columns.items()}
+    return columns | {
+        "mean": np.where(constant, block[:, 0, 0], mean),
+        "sd": np.where(constant, 0, np.sqrt(variance)),
+        "quantiles": np.where(finite[:, None], ranks.quantile(ordered, probabilities), np.nan),
+        "finite": finite,
+        "constant": constant,
+    }, findings
