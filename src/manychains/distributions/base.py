@@ -1,0 +1,135 @@
+"""What all distributions share: checked parameters, shapes, precision and compilation."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from manychains.core.checks import check_count, check_finite, check_key
+from manychains.core.pytrees import is_traced, static
+from manychains.core.streams import fast_key
+
+Shape: TypeAlias = tuple[int, ...]
+Parameter: TypeAlias = Any  # a number, a list of numbers or an array, perhaps traced
+T = TypeVar("T")
+
+_BULK = 1024  # from this many draws, deriving a quicker key pays for itself
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def family(cls: type[T]) -> type[T]:
+    """Like `@pytree`, but JAX rebuilds an instance without running `__post_init__`.
+
+    A distribution's class is its own factory, so its checks must not meet the gradients and
+    placeholders that JAX puts in place of leaves.
+    """
+    frozen: Any = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    fields = dataclasses.fields(frozen)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(self: Any) -> tuple[Any, Any]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in leaves]
+        return children, tuple(getattr(self, name) for name in fixed)
+
+    def unflatten(structure: Any, children: Any) -> Any:
+        self = object.__new__(frozen)
+        vars(self).update(zip(fixed + leaves, [*structure, *children], strict=True))
+        return self
+
+    jax.tree_util.register_pytree_with_keys(frozen, flatten, unflatten)
+    return frozen
+
+
+class Distribution:
+    """A subclass gives `_sample(key, shape)`, for the shape of the whole batch, and `_log_prob`."""
+
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+        """Draw an array whose axes are `shape`, then those of the parameters."""
+        sizes = shape if isinstance(shape, Sequence) else (shape,)
+        return _draw(self, check_key(key), tuple(check_count("shape", size, 0) for size in sizes))
+
+    def log_prob(self, x: Parameter) -> Array:
+        """The log of the density or mass at `x`; minus infinity outside the support."""
+        return _evaluate(self, "_log_prob", self._as_floats(x))
+
+    def _sample(self, key: Array, shape: Shape) -> Array:
+        raise NotImplementedError
+
+    def _log_prob(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    @property
+    def _batch_shape(self) -> Shape:
+        return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
+
+    @property
+    def _dtype(self) -> Any:
+        return jnp.result_type(1.0, *jax.tree.leaves(self))
+
+    def _as_floats(self, x: Parameter) -> Array:
+        x = jnp.asarray(x)
+        return x.astype(jnp.result_type(1.0, x, *jax.tree.leaves(self)))
+
+    def _check(self, **checks: Callable[[str, Any], Any]) -> None:
+        """Replace each named parameter by its checked form, and see that they broadcast."""
+        for name, check in checks.items():
+            given = getattr(self, name)
+            value = check(name, given)
+            if type(given) in (int, float):
+                value = float(given)  # a Python number takes the precision of the others
+            elif not jnp.issubdtype(value.dtype, jnp.floating):
+                value = value * 1.0
+            vars(self)[name] = value
+        shapes = {name: np.shape(getattr(self, name)) for name in checks}
+        try:
+            np.broadcast_shapes(*shapes.values())
+        except ValueError:
+            raise ValueError(f"the parameters' shapes must broadcast; got {shapes}") from None
+
+    def __repr__(self) -> str:
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        shown = {field.name: getattr(self, field.name) for field in fields if field.repr}
+        listed = ", ".join(f"{name}={value}" for name, value in shown.items() if value is not None)
+        return f"{type(self).__name__}({listed})"
+
+
+@partial(jax.jit, static_argnums=2)
+def _draw(distribution: Distribution, key: Array, shape: Shape) -> Array:
+    shape += distribution._batch_shape
+    return distribution._sample(fast_key(key) if math.prod(shape) >= _BULK else key, shape)
+
+
+@partial(jax.jit, static_argnums=1)
+def _evaluate(distribution: Distribution, method: str, x: Array) -> Array:
+    return getattr(distribution, method)(x)
+
+
+def on_support(inside: Array, x: Array, formula: Callable[[Array], Array], safe: Any = 1) -> Array:
+    """`formula(x)` inside the support and -inf outside, where it sees `safe` and so yields no
+    NaN gradient. A NaN `x` stays NaN."""
+    outside = jnp.where(jnp.isnan(x), jnp.nan, -jnp.inf)
+    return jnp.where(inside, formula(jnp.where(inside, x, safe)), outside)
+
+
+def require(holds: Callable[[Any], Any], rule: str) -> Callable[[str, Any], Any]:
+    """Make a check that a parameter is finite and that `holds` is true of each entry."""
+
+    def check(name: str, value: Any) -> Any:
+        value = check_finite(name, value)
+        if not is_traced(value) and not np.all(holds(value)):
+            raise ValueError(f"{name} must {rule}; got {value}")
+        return value
+
+    return check
+
+
+def check_order(lower: Any, upper: Any) -> None:
+    if not is_traced((lower, upper)) and not np.all(lower < upper):
+        raise ValueError(f"lower must be less than upper; got {lower} and {upper}")
