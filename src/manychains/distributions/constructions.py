@@ -30,7 +30,8 @@ def _slope(function: Function, x: Array) -> Array:
     return jax.jvp(jnp.vectorize(function), (x,), (jnp.ones_like(x),))[1]
 
 
-def _draw_of(distribution: Any) -> jax.ShapeDtypeStruct:
+def draw_of(distribution: Any) -> jax.ShapeDtypeStruct:
+    """The shape and type of one draw."""
     return jax.eval_shape(lambda: distribution.sample(jax.random.key(0), ()))
 
 
@@ -152,7 +153,7 @@ class Transformed(Distribution):
         vars(self)["distribution"] = as_pytree("distribution", self.distribution)
         check_callable("forward", self.forward, "forward(x)")
         check_callable("inverse", self.inverse, "inverse(y)")
-        if not jnp.issubdtype(_draw_of(self.distribution).dtype, jnp.floating):
+        if not jnp.issubdtype(draw_of(self.distribution).dtype, jnp.floating):
             raise TypeError("distribution must be continuous; relabel outcomes with FromTable")
 
     @property
@@ -161,7 +162,7 @@ class Transformed(Distribution):
 
     @property
     def _multivariate(self) -> bool:
-        draw = _draw_of(self.distribution)
+        draw = draw_of(self.distribution)
         return jax.eval_shape(self.distribution.log_prob, draw).shape != draw.shape
 
     def _each(self, function: Function, x: Array) -> Array:
@@ -208,9 +209,7 @@ class Mixture(Distribution):
                 f"got shape {np.shape(self.weights)}"
             )
         choice = Categorical(logits=log_masses("weights", self.weights))
-        kinds = {
-            (x.shape, jnp.issubdtype(x.dtype, jnp.floating)) for x in map(_draw_of, components)
-        }
+        kinds = {(x.shape, jnp.issubdtype(x.dtype, jnp.floating)) for x in map(draw_of, components)}
         if len(kinds) > 1:
             raise ValueError(
                 "components must draw arrays of one shape, and be all continuous or all "

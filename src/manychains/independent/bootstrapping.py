@@ -1,0 +1,221 @@
+"""The bootstrap: a statistic's bias, standard error and confidence intervals."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy import special
+
+from manychains.core.arrays import as_arrays
+from manychains.core.checks import check_choice, check_count, check_fraction, check_key
+from manychains.core.problems import warn
+from manychains.core.pytrees import PyTree, is_traced, pytree, static
+from manychains.core.streams import fast_key
+from manychains.independent.estimates import describe, reported, upheld
+from manychains.independent.functions import (
+    BoundFunction,
+    as_columns,
+    bind,
+    count_numbers,
+    in_batches,
+    like,
+)
+from manychains.independent.jackknife import acceleration, independent_parts
+from manychains.independent.samples import (
+    bind_simulator,
+    check_sample,
+    count_rows,
+    resamples_at_once,
+    simulated_statistics,
+    take_rows,
+    tie_tolerance,
+)
+from manychains.independent.tails import root_mean_square
+
+INTERVALS = ("bca", "percentile", "pivotal", "normal")
+
+_NOT_FINITE = (
+    "The statistic is NaN or infinite on the sample or on some resamples. Drop missing values, "
+    "and define it for a resample whose rows repeat."
+)
+_POINT = (
+    "Every resample gave the same statistic, so each interval is a point that says nothing of "
+    "the uncertainty. The observations may all be equal, or differ by less than rounding."
+)
+_LUMPY = (
+    "Over half the resamples gave exactly the observed statistic, as happens for a maximum or "
+    "for the median of tied values. The bootstrap fails there: try a parametric one."
+)
+_UNRESOLVED = (
+    "An end of the interval lies beyond the most extreme resample, or is undefined. Raise n or "
+    'lower the level; if the resamples lie to one side of the statistic, try method="pivotal".'
+)
+
+
+@pytree
+class Bootstrap:
+    """The statistic's `value` on the sample, and its `draws` on the resamples."""
+
+    value: PyTree
+    bias: PyTree
+    standard_error: PyTree
+    draws: PyTree
+    doubts: dict[str, Array]
+    _statistic: BoundFunction
+    _sample: PyTree  # kept for the jackknife; None after a parametric bootstrap
+    _paired: bool = static()
+
+    def interval(self, level: float = 0.95, *, method: str | None = None) -> tuple[PyTree, PyTree]:
+        """A confidence interval. With T the value and q the quantiles of the draws:
+
+        - "normal": T -+ z standard_error.
+        - "percentile": q(alpha / 2) to q(1 - alpha / 2); the default if parametric.
+        - "pivotal": 2 T - q(1 - alpha / 2) to 2 T - q(alpha / 2).
+        - "bca": the percentile interval, with its two probabilities corrected for bias and
+          skewness (Efron, 1987); the default otherwise.
+        """
+        parametric = self._sample is None
+        if method is None:
+            method = "percentile" if parametric else "bca"
+        check_choice("method", method, INTERVALS)
+        if parametric and method == "bca":
+            raise ValueError('method="bca" is for resampled rows; use "percentile" or "pivotal"')
+        lower, upper, unresolved = _interval(self, check_fraction("level", level), method)
+        if not is_traced(unresolved):
+            warn(upheld({_UNRESOLVED: unresolved}))
+        return lower, upper
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        return upheld(self.doubts)
+
+    def __repr__(self) -> str:
+        return describe(self, value=self.value, bias=self.bias, standard_error=self.standard_error)
+
+
+def bootstrap(
+    key: Array,
+    statistic: Callable[[PyTree], PyTree],
+    sample: PyTree,
+    n: int,
+    *,
+    paired: bool = True,
+    simulate: Callable[..., PyTree] | None = None,
+    data: PyTree = None,
+) -> Bootstrap:
+    """Compute `statistic` on `n` resamples, each drawn with replacement from `sample`'s rows.
+
+    `sample` is an array, or a tuple, dict or table of arrays, and `statistic` gets each resample
+    in that form. Rows stay together across the arrays; with `paired=False` each entry is a
+    sample of its own. For a parametric bootstrap give `simulate(key)`, which draws a sample
+    from the fitted model and takes `data`, if any. Source: Efron and Tibshirani (1993), "An
+    introduction to the bootstrap".
+
+    >>> result = bootstrap(jax.random.key(0), jnp.mean, [1, 2, 3, 4, 5, 6, 7, 8], 100_000)
+    >>> print(f"{result.value:.1f} {result.standard_error:.1f}")
+    4.5 0.8
+    """
+    key, n = check_key(key), check_count("n", n, 2)
+    if simulate is None:
+        if data is not None:
+            raise TypeError("data is for simulate; put what the statistic needs into sample")
+        sample, simulator = _check_rows(sample, paired), None
+    else:
+        sample = as_arrays(sample, "sample")
+        simulator = bind_simulator(simulate, sample, data)
+    function = bind("statistic", statistic, sample)
+    return reported(_bootstrap(key, function, sample, simulator, n, bool(paired)))
+
+
+def _check_rows(sample: PyTree, paired: bool) -> PyTree:
+    sample = check_sample("sample", sample, paired, ". For separate samples, pass paired=False")
+    for part in independent_parts(sample, paired)[0]:
+        if count_rows(check_sample("sample", part, same_rows=True)) < 2:
+            raise ValueError("sample must have at least two rows, along its first axis")
+    return sample
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _bootstrap(
+    key: Array,
+    statistic: BoundFunction,
+    sample: PyTree,
+    simulate: BoundFunction | None,
+    n: int,
+    paired: bool,
+) -> Bootstrap:
+    if simulate is None:
+        draws = _resampled_statistics(fast_key(key), statistic, sample, n, paired)
+    else:
+        draws = simulated_statistics(fast_key(key), statistic, simulate, n)
+    example = statistic(sample)
+    value, columns = _as_row(example), as_columns(draws)
+    bias = jnp.mean(columns - value, axis=0)
+    error = root_mean_square(columns - value - bias, 1 / (n - 1))
+    tolerance = tie_tolerance(value, columns)
+    point = jnp.ptp(columns, axis=0) <= tolerance
+    doubts = {
+        _NOT_FINITE: ~jnp.isfinite(bias + error),
+        _POINT: point,
+        _LUMPY: (jnp.mean(jnp.abs(columns - value) <= tolerance, axis=0) > 0.5) & ~point,
+    }
+    value, bias, error = (like(example, x) for x in (value, bias, error))
+    kept = sample if simulate is None else None
+    return Bootstrap(value, bias, error, draws, doubts, statistic, kept, paired)
+
+
+def _resampled_statistics(
+    key: Array, statistic: BoundFunction, sample: PyTree, n: int, paired: bool
+) -> PyTree:
+    parts, structure = independent_parts(sample, paired)
+
+    def batch(key: Array, size: int) -> PyTree:
+        resamples = [
+            take_rows(part, _random_rows(key, size, count_rows(part)))
+            for part, key in zip(parts, jax.random.split(key, len(parts)), strict=True)
+        ]
+        return statistic.over(structure.unflatten(resamples))
+
+    return in_batches(key, batch, n, resamples_at_once(count_numbers(sample)))
+
+
+def _random_rows(key: Array, size: int, rows: int) -> Array:
+    """Scale one word to each index. Rows' chances differ by 2^-32 at most."""
+    return lax.mulhi(jax.random.bits(key, (size, rows), jnp.uint32), np.uint32(rows))
+
+
+def _as_row(value: PyTree) -> Array:
+    return as_columns(jax.tree.map(lambda x: jnp.asarray(x)[None], value))[0]
+
+
+@partial(jax.jit, static_argnums=2)
+def _interval(result: Bootstrap, level: Array, method: str) -> tuple[PyTree, PyTree, Array]:
+    value, draws = _as_row(result.value), as_columns(result.draws)
+    tail = jnp.broadcast_to((1 - level) / 2, value.shape).astype(draws.dtype)
+    z = special.ndtri(tail) * jnp.array([[1], [-1]])
+    point, unresolved = result.doubts[_POINT], jnp.array(False)
+    if method == "normal":
+        ends = value + z * _as_row(result.standard_error)
+    else:
+        p = _bca_probabilities(result, z) if method == "bca" else jnp.stack([tail, 1 - tail])
+        ends = jax.vmap(jnp.quantile, in_axes=1, out_axes=1)(draws, p)
+        ends = jnp.where(jnp.isnan(p), jnp.nan, ends)
+        if method == "pivotal":
+            ends = 2 * value - ends[::-1]
+        resolved = jnp.minimum(p, 1 - p) * (len(draws) + 1) >= 1 - 1e-3
+        unresolved = jnp.any(~resolved & ~point & ~result.doubts[_NOT_FINITE])
+    lower, upper = jnp.where(point, value, ends)
+    return like(result.value, lower), like(result.value, upper), unresolved
+
+
+def _bca_probabilities(result: Bootstrap, z: Array) -> Array:
+    """Phi(b + (b + z) / (1 - a (b + z))), for the bias correction b and the acceleration a."""
+    value, draws = _as_row(result.value), as_columns(result.draws)
+    tied = jnp.abs(draws - value) <= tie_tolerance(value, draws)
+    b = special.ndtri(jnp.mean(jnp.where(tied, 0.5, draws < value), axis=0, dtype=draws.dtype))
+    a = acceleration(result._statistic, result._sample, result._paired)
+    stretch = 1 - a * (b + z)
+    return jnp.where(stretch > 0, special.ndtr(b + (b + z) / stretch), jnp.nan)

@@ -1,0 +1,139 @@
+"""Users' functions of one draw, applied to many draws in bounded memory."""
+
+import hashlib
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from manychains.core.arrays import as_arrays
+from manychains.core.checks import check_callable
+from manychains.core.pytrees import PyTree, is_traced, pytree, static
+
+_MOST_NUMBERS = 2**21  # in one array of a batch
+_MOST_DRAWS = 2**16
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+@pytree
+class BoundFunction:
+    """A function with its data, which `jit` takes as an argument."""
+
+    data: tuple[PyTree, ...]
+    function: Callable[..., PyTree] = static()
+    fingerprint: Hashable = static()
+    footprint: int = static()  # the numbers in the largest array that one call makes
+
+    def __call__(self, x: PyTree) -> PyTree:
+        return as_arrays(self.function(x, *self.data), "the function's result")
+
+    def over(self, xs: PyTree) -> PyTree:
+        """Apply the function along the first axis."""
+        size = batch_size(self.footprint)
+        if len(jax.tree.leaves(xs)[0]) <= size:
+            return jax.vmap(lambda x: self(x))(xs)
+        return lax.map(lambda x: self(x), xs, batch_size=size)
+
+
+def bind(
+    name: str, function: Any, example: PyTree, data: PyTree = None, *, scalar: bool = False
+) -> BoundFunction:
+    """Check `function` on an argument shaped like `example`, and attach its data.
+
+    It is traced on every call, and what it computes becomes part of the key for compiled code.
+    So a function that reads a global variable is compiled again when that changes.
+    """
+    check_callable(name, function, "of one argument (and of data, if given)")
+    extra = () if data is None else (as_arrays(data, "data"),)
+    try:
+        traced, result = jax.make_jaxpr(
+            lambda x, extra: as_arrays(function(x, *extra), f"the result of {name}"),
+            return_shape=True,
+        )(example, extra)
+    except _UNTRACEABLE as error:
+        raise TypeError(
+            f"{name} must be written with JAX: use jax.numpy in place of NumPy, SciPy or math, "
+            "and jnp.where in place of `if` or a boolean index"
+        ) from error
+    leaves = jax.tree.leaves(result)
+    if not leaves or any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
+        raise TypeError(f"{name} must return real numbers; got {result}")
+    if scalar and getattr(result, "shape", None) != ():
+        raise ValueError(f"{name} must return one number (sum its terms if need be); got {result}")
+    made = [variable.aval for step in traced.eqns for variable in step.outvars]
+    footprint = max(math.prod(getattr(value, "shape", ())) for value in [*made, *leaves])
+    return BoundFunction(extra, _hashable(function), _fingerprint(traced), footprint)
+
+
+def _hashable(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    try:
+        hash(function)
+    except TypeError:
+        return lambda *arguments: function(*arguments)
+    return function
+
+
+def _fingerprint(traced: Any) -> Hashable:
+    if is_traced(traced.consts):
+        return object()
+    digest = hashlib.sha256(str(traced).encode())
+    for constant in traced.consts:
+        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        with jax.ensure_compile_time_eval():
+            digest.update(
+                np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+            )
+    return digest.digest()
+
+
+def count_numbers(tree: PyTree) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
+def batch_size(numbers: int, most_numbers: int = _MOST_NUMBERS) -> int:
+    """How many draws to handle at once when each takes this many numbers."""
+    return max(1, min(_MOST_DRAWS, most_numbers // max(numbers, 1)))
+
+
+def split_evenly(n: int, most: int) -> tuple[int, int]:
+    """The fewest batches of at most `most` that cover n, and their common size."""
+    batches = -(-n // most)
+    return batches, -(-n // batches)
+
+
+def in_batches(key: Array, make: Callable[[Array, int], PyTree], n: int, most: int) -> PyTree:
+    """Join n results of `make(key, size)`, called for at most `most` at a time."""
+    batches, size = split_evenly(n, most)
+    results = lax.map(lambda key: make(key, size), jax.random.split(key, batches))
+    return jax.tree.map(lambda x: x.reshape(batches * size, *x.shape[2:])[:n], results)
+
+
+def as_columns(tree: PyTree) -> Array:
+    """A matrix of floats with a row for each entry of the leaves' first axis."""
+    leaves = jax.tree.leaves(tree)
+    dtype = jnp.promote_types(jnp.result_type(1.0, *leaves), jnp.float32)
+    return jnp.concatenate([leaf.reshape(len(leaf), -1).astype(dtype) for leaf in leaves], axis=1)
+
+
+def like(example: PyTree, columns: Array) -> PyTree:
+    """Arrange the last axis of `columns` as `example` is arranged."""
+    leaves, structure = jax.tree.flatten(example)
+    ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])
+    parts = zip(jnp.split(columns, ends[:-1], axis=-1), leaves, strict=True)
+    return jax.tree.unflatten(structure, [x.reshape(x.shape[:-1] + y.shape) for x, y in parts])
+
+
+def log_probs(distribution: Any, draws: PyTree) -> Array:
+    """The log density of each whole draw: a batch of parameters makes independent entries."""
+    each = distribution.log_prob(draws)
+    return each.reshape(len(each), -1).sum(axis=1)

@@ -1,0 +1,147 @@
+"""Self-normalised importance sampling, for a density known up to a constant."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from manychains.core.checks import check_count, check_key
+from manychains.core.pytrees import PyTree, is_traced, pytree
+from manychains.core.streams import fast_key
+from manychains.distributions.constructions import as_pytree, draw_of
+from manychains.independent import tails
+from manychains.independent.estimates import Estimate, describe, reported, upheld
+from manychains.independent.functions import BoundFunction, as_columns, bind, like, log_probs
+from manychains.independent.resampling import resample
+from manychains.independent.weights import pareto_smooth, weight_ess
+
+UNDEFINED = (
+    "logdensity was NaN at some draws, which were given zero density. If they lie outside the "
+    "support, return -inf there; if not, the result is biased."
+)
+_NO_WEIGHT = (
+    "The weights cannot be normalised: logdensity is -inf or NaN at every draw, or +inf at one. "
+    "Check it, and use a proposal that covers the target."
+)
+_HEAVY_WEIGHTS = (
+    "The weights have so heavy a tail (see pareto_k) that their variance may be infinite, and "
+    "estimates can be far off with small standard errors. Use a proposal with heavier tails "
+    "than the target, such as Student."
+)
+_FEW_WEIGHTS = (
+    "A few draws carry nearly all the weight (see ess). Move the proposal towards the target, "
+    "or raise n."
+)
+
+
+@pytree
+class ImportanceSample:
+    """Draws from a proposal q, with the logs of their weights p(x) / q(x)."""
+
+    draws: PyTree
+    log_weights: Array
+    log_normalizer: Array  # of the target: the log of the mean weight
+    log_normalizer_standard_error: Array
+    ess: Array
+    pareto_k: Array
+    undefined: Array  # the number of draws at which the log density was NaN
+
+    def expectation(
+        self, f: Callable[..., PyTree], *, smooth: bool = False, data: PyTree = None
+    ) -> Estimate:
+        """sum w f(x) for weights that sum to 1, with variance sum w^2 (f(x) - value)^2.
+
+        `smooth` uses the Pareto-smoothed weights, which vary less for a little bias.
+        """
+        draw = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.draws)
+        return reported(_weighted_mean(self, bind("f", f, draw, data), bool(smooth)))
+
+    def resample(self, key: Array, n: int | None = None, *, method: str = "systematic") -> PyTree:
+        """`n` equally weighted draws, with repeats, that follow the target approximately."""
+        indices = resample(key, self.log_weights, n, method=method)
+        return jax.tree.map(lambda x: x[indices], self.draws)
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        return upheld(self._doubts())
+
+    def _doubts(self) -> dict[str, Any]:
+        n = self.log_weights.shape[-1]
+        return {
+            _NO_WEIGHT: ~jnp.isfinite(self.log_normalizer),
+            _HEAVY_WEIGHTS: self.pareto_k > tails.k_limit(n),
+            _FEW_WEIGHTS: self.ess < min(100, n / 4),
+            UNDEFINED: self.undefined > 0,
+        }
+
+    def __repr__(self) -> str:
+        return describe(
+            self, log_normalizer=self.log_normalizer, ess=self.ess, pareto_k=self.pareto_k
+        )
+
+
+def importance_sample(
+    key: Array, logdensity: Callable[..., Array], proposal: Any, n: int, *, data: PyTree = None
+) -> ImportanceSample:
+    """Draw `n` points from `proposal` and weight them towards an unnormalised `logdensity`.
+
+    The proposal must reach everywhere that the target has mass, with tails at least as heavy.
+    For a normalised target, and for rare events, see `expectation(..., proposal=)`, which
+    stores no draws. Source: Owen (2013), "Monte Carlo theory, methods and examples", chapter 9.
+
+    >>> from manychains.distributions import Student
+    >>> sample = importance_sample(jax.random.key(0), lambda x: -(x**2) / 2, Student(4), 10**5)
+    >>> print(f"{jnp.exp(sample.log_normalizer):.1f} {sample.expectation(jnp.square).value:.1f}")
+    2.5 1.0
+    """
+    key, n = check_key(key), check_count("n", n, 2)
+    proposal = as_pytree("proposal", proposal)
+    density = bind("logdensity", logdensity, draw_of(proposal), data, scalar=True)
+    sample = _weigh(key, density, proposal, n)
+    if not is_traced(sample) and not np.isfinite(sample.log_normalizer):
+        raise ValueError(_NO_WEIGHT)
+    return reported(sample)
+
+
+@partial(jax.jit, static_argnums=3)
+def _weigh(key: Array, logdensity: BoundFunction, proposal: Any, n: int) -> ImportanceSample:
+    draws = proposal.sample(fast_key(key), (n,))
+    log_weights = logdensity.over(draws) - log_probs(proposal, draws)
+    undefined = jnp.isnan(log_weights)
+    log_weights = jnp.where(undefined, -jnp.inf, log_weights)
+    return ImportanceSample(
+        draws,
+        log_weights,
+        log_normalizer=jax.nn.logsumexp(log_weights) - math.log(n),
+        log_normalizer_standard_error=jnp.std(jax.nn.softmax(log_weights), ddof=1) * math.sqrt(n),
+        ess=weight_ess(log_weights),
+        pareto_k=pareto_smooth(log_weights)[1],
+        undefined=jnp.sum(undefined),
+    )
+
+
+@partial(jax.jit, static_argnums=2)
+def _weighted_mean(sample: ImportanceSample, f: BoundFunction, smooth: bool) -> Estimate:
+    log_weights = pareto_smooth(sample.log_weights)[0] if smooth else sample.log_weights
+    n, weights = log_weights.size, jax.nn.softmax(log_weights)[:, None]
+    values = f.over(sample.draws)
+    columns = as_columns(values)
+    centre = columns[jnp.argmax(log_weights)]
+    shifted = jnp.where(weights == 0, 0, columns - centre)  # f may be undefined off the support
+    shift = jnp.sum(weights * shifted, axis=0)
+    terms = n * weights * (shifted - shift)
+    spread = tails.root_mean_square(terms, 1 / n)
+    doubts = sample._doubts() | {
+        tails.NOT_FINITE: ~jnp.isfinite(shift + spread),
+        tails.FLAT: spread == 0,
+        tails.SPARSE: tails.is_sparse(jnp.abs(terms).mean(axis=0), spread, n),
+        tails.HEAVY: tails.is_heavy(terms, terms, jnp.zeros_like(shift), spread, n),
+    }
+    example = jax.tree.map(lambda x: x[0], values)
+    error = spread / math.sqrt(n - 1)
+    return Estimate(like(example, centre + shift), like(example, error), n - 1, doubts)

@@ -1,0 +1,76 @@
+"""Observed samples, and new ones made from them or simulated like them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from manychains.core.arrays import as_arrays
+from manychains.core.pytrees import PyTree, leaf_names
+from manychains.independent.functions import BoundFunction, batch_size, bind, in_batches
+
+_CACHED_NUMBERS = 2**17  # a batch of resamples this small stays in a CPU's cache
+
+
+def check_sample(name: str, sample: Any, same_rows: bool, hint: str = "") -> PyTree:
+    """Return `sample` as arrays whose first axis runs over observations."""
+    sample = as_arrays(sample, name)
+    shapes = dict(
+        zip(leaf_names(sample, name), map(np.shape, jax.tree.leaves(sample)), strict=True)
+    )
+    if not shapes or any(not shape or shape[0] == 0 for shape in shapes.values()):
+        raise ValueError(f"{name} must hold arrays with a row for each observation; got {shapes}")
+    if same_rows and len({shape[0] for shape in shapes.values()}) > 1:
+        raise ValueError(f"the arrays of {name} must have equally many rows; got {shapes}{hint}")
+    return sample
+
+
+def count_rows(sample: PyTree) -> int:
+    return len(jax.tree.leaves(sample)[0])
+
+
+def take_rows(sample: PyTree, rows: Array) -> PyTree:
+    return jax.tree.map(lambda x: x.at[rows].get(mode="promise_in_bounds"), sample)
+
+
+def split_entries(sample: PyTree) -> tuple[list[PyTree], Any]:
+    """The entries of a tuple, list or dict, and the structure that joins them again."""
+    return jax.tree.flatten(sample, is_leaf=lambda node: node is not sample)
+
+
+def resamples_at_once(numbers: int) -> int:
+    on_cpu = jax.default_backend() == "cpu"
+    return batch_size(numbers, _CACHED_NUMBERS) if on_cpu else batch_size(numbers)
+
+
+def bind_simulator(
+    simulate: Callable[..., PyTree], observed: PyTree, data: PyTree
+) -> BoundFunction:
+    """Check that `simulate(key)` makes samples of the shape of the one observed."""
+    key = jax.eval_shape(lambda: jax.random.key(0, impl="philox4x32"))
+    simulator = bind("simulate", simulate, key, data)
+    made = jax.eval_shape(lambda key: simulator(key), key)
+    made, wanted = (jax.tree.map(np.shape, sample) for sample in (made, observed))
+    if made != wanted:
+        raise ValueError(f"simulate must return a sample of shape {wanted}; got {made}")
+    return simulator
+
+
+def simulated_statistics(
+    key: Array, statistic: BoundFunction, simulate: BoundFunction, n: int
+) -> PyTree:
+    def batch(key: Array, size: int) -> PyTree:
+        return statistic.over(simulate.over(jax.random.split(key, size)))
+
+    return in_batches(key, batch, n, resamples_at_once(simulate.footprint))
+
+
+def tie_tolerance(value: Array, replicates: Array) -> Array:
+    """How far apart rounding can put statistics that are equal, such as sums in two orders."""
+    lower, upper = jnp.nanquantile(replicates[:256], jnp.array([0.1, 0.9]), axis=0)
+    width = jnp.nan_to_num(upper - lower, posinf=0)
+    size = jnp.nan_to_num(jnp.abs(value), posinf=0)
+    return jnp.finfo(replicates.dtype).eps * (4 * size + 256 * width)

@@ -1,0 +1,73 @@
+"""Importance weights, held as a vector of their logs."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from manychains.core.checks import check_numbers
+from manychains.core.pytrees import is_traced
+from manychains.independent.tails import LEAST_TAIL, fit_tail
+
+
+def check_log_weights(log_weights: Any) -> Array:
+    """Return a vector that can be normalised. Traced values pass, and then yield NaN."""
+    log_weights = check_numbers("log_weights", log_weights)
+    if log_weights.ndim != 1 or log_weights.size == 0:
+        raise ValueError(f"log_weights must be a vector; got shape {log_weights.shape}")
+    if not is_traced(log_weights):
+        largest = log_weights.max()
+        if largest == -np.inf:
+            raise ValueError("log_weights are all -inf: no draw lies where the target has mass")
+        if not np.isfinite(largest):
+            raise ValueError(f"log_weights must be finite or -inf, but one is {largest}")
+        log_weights = log_weights - largest  # before any rounding to float32
+    return jnp.asarray(log_weights)
+
+
+def normalize_weights(log_weights: Any) -> Array:
+    """Weights that sum to 1, however large or small the logs.
+
+    >>> normalize_weights([-1000, -1000]).tolist()
+    [0.5, 0.5]
+    """
+    return jax.nn.softmax(check_log_weights(log_weights))
+
+
+def weight_ess(log_weights: Any) -> Array:
+    """Kish's effective sample size, (sum w)^2 / sum w^2, between 1 and the number of weights.
+
+    >>> float(weight_ess([0, 0, -np.inf]))
+    2.0
+    """
+    return 1 / jnp.sum(normalize_weights(log_weights) ** 2)
+
+
+def pareto_smooth(log_weights: Any) -> tuple[Array, Array]:
+    """Return normalised log weights with a smoothed tail, and that tail's Pareto k.
+
+    The largest weights become the expected order statistics of a fitted generalised Pareto
+    distribution. Their variance is infinite for k > 0.5. Equal largest weights give k = -inf,
+    and fewer than 25 weights give NaN. Source: Vehtari, Simpson, Gelman, Yao and Gabry (2024),
+    "Pareto smoothed importance sampling".
+
+    >>> _, k = pareto_smooth(-0.8 * np.log(np.linspace(0, 1, 10_001)[1:]))
+    >>> round(float(k), 1)
+    0.8
+    """
+    return _smooth(check_log_weights(log_weights))
+
+
+@jax.jit
+def _smooth(log_weights: Array) -> tuple[Array, Array]:
+    log_weights -= jnp.max(log_weights)
+    if log_weights.size < 5 * LEAST_TAIL:
+        return jax.nn.log_softmax(log_weights), jnp.full((), jnp.nan, log_weights.dtype)
+    tail = fit_tail(jnp.exp(log_weights))
+    beyond = (jnp.arange(tail.indices.size, dtype=log_weights.dtype) + 0.5) / tail.exceeding
+    expected = tail.cutoff + tail.scale * jnp.expm1(-tail.k * jnp.log(beyond)) / tail.k
+    replace = (beyond < 1) & jnp.isfinite(tail.k)
+    top = jnp.where(replace, jnp.minimum(jnp.log(expected), 0), log_weights[tail.indices])
+    return jax.nn.log_softmax(log_weights.at[tail.indices].set(top)), tail.k
