@@ -12,6 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from manychains import diagnostics as d
 from manychains.diagnostics import blocks, ranks
 
+if hasattr(az, "Numba"):  # in ArviZ 0.x, the compiled variance loses digits and mcse_sd fails
+    az.Numba.disable_numba()
+
 MEASURES = {
     "rhat": (d.rhat, az.rhat),
     "ess_bulk": (d.ess_bulk, partial(az.ess, method="bulk")),

@@ -68,6 +68,12 @@ def test_frozen_separated_and_drifting_chains_are_caught(ar1, shape):
     assert "copies" in complaints(np.broadcast_to(draws[:1], shape))
 
 
+def test_chains_that_hardly_leave_a_shared_start_are_caught():
+    draws = np.zeros((1000, 20))
+    draws[0, 12:], draws[1, 15:], draws[2, 18:] = 1.3, -0.4, 2.2
+    assert "stuck" in complaints(draws)
+
+
 def test_frozen_and_separated_chains_have_tiny_ess(ar1):
     offsets = np.array([[10], [-10], [9], [-9]])
     for draws in (offsets + np.zeros((4, 1000)), 10 * np.sign(offsets) + ar1(0, (4, 1000))):
@@ -186,3 +192,12 @@ def test_a_strided_view_is_never_copied_whole():
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < draws.nbytes / 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(4, 2000), (16, 1250), (64, 312), (512, 40)])
+@pytest.mark.parametrize("coefficient", [-0.7, 0, 0.7])
+def test_false_alarms_are_rare(ar1, shape, coefficient):
+    """At a rate of 0.3%, more than 6 alarms in 500 runs have a chance of 0.1%."""
+    runs = (ar1(coefficient, shape, seed) for seed in range(500))
+    assert sum(not d.summary(draws).converged for draws in runs) <= 6

@@ -21,7 +21,7 @@ from manychains.core.pytrees import PyTree, is_traced, leaf_names
 Array: TypeAlias = Any  # of NumPy or of JAX
 
 # Numbers in one block: few enough to stay in cache, enough to hide Python's overhead.
-BLOCK_SIZE = 2**16
+BLOCK_SIZE = 2**17
 # Numbers read at once from an on-disk array, or worked on at once under `jit`.
 SLAB_SIZE = 2**22
 # Bytes of temporary arrays that a formula needs for each number of its block.
@@ -152,4 +152,4 @@ def _thread_count(leaves: list[Array]) -> int:
     numbers = sum(math.prod(leaf.shape) for leaf in leaves)
     block = max(BLOCK_SIZE, math.prod(leaves[0].shape[:2]))
     allowance = max(2 * min(numbers, 64 * SLAB_SIZE), 2**24)  # bytes: half of float32 draws
-    return max(1, min(cores or 1, numbers // (2 * block), allowance // (_WORKSPACE * block)))
+    return max(1, min(cores or 1, numbers // block, allowance // (_WORKSPACE * block)))

@@ -35,10 +35,11 @@ class Findings(NamedTuple):
     stray_chain: np.ndarray  # the index of one such chain, or -1
     stuck_chain: np.ndarray  # likewise
     stuck_count: np.ndarray
+    moves: np.ndarray  # how often a draw differs from the one before
 
 
 def no_findings(count: int) -> Findings:
-    return Findings(*(np.full(count, empty) for empty in (False, False, False, -1, -1, 0)))
+    return Findings(*(np.full(count, empty) for empty in (False, False, False, -1, -1, 0, 0)))
 
 
 def examine(block: np.ndarray, scores: Scores, parameters: int) -> Findings:
@@ -53,7 +54,9 @@ def examine(block: np.ndarray, scores: Scores, parameters: int) -> Findings:
     squares = np.stack([np.vecdot(part, part).mean(axis=(1, 2)) for part in both])
     variance = squares / half - halves.mean(axis=(2, 3)) ** 2  # below 1 if draws are tied
 
-    stuck = _stuck(block, level)
+    moved = block[..., 1:] != block[..., :-1]
+    moves = np.array([np.count_nonzero(steps) for steps in moved])
+    stuck = _stuck(moved, moves, level)
     return Findings(
         separated=_separated(quarters, level).any(axis=0),
         drifting=_drifting(quarters, level).any(axis=0),
@@ -61,6 +64,7 @@ def examine(block: np.ndarray, scores: Scores, parameters: int) -> Findings:
         stray_chain=_first(_stray(halves, variance, half, level).any(axis=0)),
         stuck_chain=_first(stuck),
         stuck_count=stuck.sum(axis=-1),
+        moves=moves,
     )
 
 
@@ -125,16 +129,15 @@ def _stray(halves: np.ndarray, variance: np.ndarray, half: int, level: float) ->
     return (is_outlier[..., 0] & all_along) | excursion.any(axis=-1)
 
 
-def _stuck(block: np.ndarray, level: float) -> np.ndarray:
+def _stuck(moved: np.ndarray, moves: np.ndarray, level: float) -> np.ndarray:
     """Does a chain stand still for the run, or half of it, when the others' pace rules that out?"""
-    _, chains, length = block.shape
-    moved = block[..., 1:] != block[..., :-1]
-    steps = (length - 1) // 2
-    still = [~moved[..., :steps].any(axis=-1), ~moved[..., steps:].any(axis=-1)]
+    _, chains, steps = moved.shape
+    half = steps // 2
+    still = [~moved[..., :half].any(axis=-1), ~moved[..., half:].any(axis=-1)]
     frozen = still[0] & still[1]
     if not np.any(still):
         return frozen
-    pace = moved.sum(axis=(1, 2)) / ((~frozen).sum(axis=-1) * (length - 1) + 1)
+    pace = moves / ((~frozen).sum(axis=-1) * steps + 1)
     # Waiting times have longer tails than the geometric, so count a third of the surprise.
-    surprise = -np.log1p(-pace[:, None]) * steps * np.sum(still, axis=0) / 3
+    surprise = -np.log1p(-pace[:, None]) * half * np.sum(still, axis=0) / 3
     return (surprise > np.log(chains / level)) | frozen.all(axis=-1, keepdims=True)

@@ -9,7 +9,8 @@ from manychains.diagnostics.blocks import BLOCK_SIZE, Array, namespace
 from manychains.diagnostics.ranks import Scores, pool, quantile, split_chains
 
 MINIMUM_DRAWS = 4  # a half chain needs two draws to have a variance
-_DIRECT_LAGS = 48  # up to here, dot products are quicker than Fourier transforms
+_DIRECT_LAGS = (10, 24, 48)  # up to here, dot products are quicker than Fourier transforms
+_SLOW_DECAY = 0.2  # an autocorrelation from which the cut-off is too far for dot products
 
 
 def is_usable(block: Array) -> Array:
@@ -47,23 +48,15 @@ def power_spectrum(centred: Array) -> Array:
 def effective_size(halves: Array) -> Array:
     """S / tau, where tau sums the autocorrelations of all chains up to Geyer's cut-off."""
     xp = namespace(halves)
-    parameters, chains, length = halves.shape
+    _, chains, length = halves.shape
     size = chains * length
     means = halves.mean(axis=-1)
     centred = halves - means[..., None]
     between = means.var(axis=-1, ddof=1)
     if isinstance(halves, jax.Array):
-        time, _ = _autocorrelation_time(_autocovariance(centred, length), between, length)
+        time, _ = _autocorrelation_time(_autocovariance(centred), between, length)
     else:
-        # Chains that mix well reach the cut-off within a few lags, so try few first.
-        time, pending = np.empty(parameters), np.arange(parameters)
-        for lags in (_DIRECT_LAGS // 4, _DIRECT_LAGS, length):
-            covariance = _autocovariance(centred, min(lags, length))
-            time[pending], settled = _autocorrelation_time(covariance, between[pending], length)
-            if settled.all():
-                break
-            if settled.any():
-                centred, pending = centred[~settled], pending[~settled]
+        time = _time_from_fewest_lags(centred, between)
     return size / xp.maximum(time, 1 / math.log10(size))
 
 
@@ -106,18 +99,42 @@ def beta_quantile(probability: float, a: Array, b: Array) -> Array:
     return xp.where(xp.minimum(a, b) > (1e5 if a.dtype == np.float64 else 1e3), normal, bisected)
 
 
-def _autocovariance(centred: Array, lags: int) -> Array:
-    """At lags 0 to `lags` - 1, averaged over chains."""
+def _autocovariance(centred: Array) -> Array:
+    """At every lag, averaged over chains. The transform is linear, so one inverse serves all."""
     xp = namespace(centred)
     _, chains, length = centred.shape
-    if xp is np and lags <= _DIRECT_LAGS:
-        products = [np.vecdot(centred[..., k:], centred[..., : length - k]) for k in range(lags)]
-        return np.array(products).sum(axis=-1).T / (chains * length)
-    # The transform is linear, so one inverse serves all chains.
     step = max(1, BLOCK_SIZE // length) if xp is np else chains
     groups = (centred[:, start : start + step] for start in range(0, chains, step))
     power = sum(power_spectrum(group).sum(axis=1) for group in groups)
-    return xp.fft.irfft(power)[:, :lags] / (chains * length)
+    return xp.fft.irfft(power)[:, :length] / (chains * length)
+
+
+def _time_from_fewest_lags(centred: np.ndarray, between: np.ndarray) -> np.ndarray:
+    """Chains that mix well reach the cut-off within a few lags, so try those first."""
+    parameters, chains, length = centred.shape
+    time, pending = np.empty(parameters), np.arange(parameters)
+    covariance = np.empty((parameters, 0))
+    for lags in _DIRECT_LAGS:
+        more = _lagged_products(centred, range(covariance.shape[1], min(lags, length)))
+        covariance = np.hstack([covariance, more / (chains * length)])
+        time[pending], settled = _autocorrelation_time(covariance, between[pending], length)
+        if settled.all():
+            return time
+        if settled.any():
+            centred, covariance, pending = (x[~settled] for x in (centred, covariance, pending))
+        if np.all(covariance[:, -2:].mean(axis=-1) > _SLOW_DECAY * covariance[:, 0]):
+            break
+    time[pending], _ = _autocorrelation_time(_autocovariance(centred), between[pending], length)
+    return time
+
+
+def _lagged_products(centred: np.ndarray, lags: range) -> np.ndarray:
+    _, chains, length = centred.shape
+    if chains > length:  # dot products are quickest along the longer axis
+        rows = np.ascontiguousarray(centred.mT)
+        sums = [np.vecdot(rows[:, k:], rows[:, : length - k]).sum(axis=-1) for k in lags]
+        return np.transpose(sums)
+    return np.sum([np.vecdot(centred[..., k:], centred[..., : length - k]) for k in lags], -1).T
 
 
 def _autocorrelation_time(covariance: Array, between: Array, length: int) -> tuple[Array, Array]:

@@ -11,6 +11,8 @@ from manychains.diagnostics.convergence import Findings
 ENOUGH_ESS = 400
 # Shorter chains leave no lag from which to estimate an effective size.
 ENOUGH_DRAWS = 10
+# With fewer moves in every parameter, nearly frozen chains look just like rare events.
+_ENOUGH_MOVES = 100
 # With too few effective draws, an R-hat above this is reported as disagreement.
 _PLAIN_DISAGREEMENT = 1.1
 
@@ -53,6 +55,11 @@ def poor_mixing(
             f"Chains are stuck in {listed(names, stuck)}: {findings.stuck_count[worst]} of "
             f"{chains}, such as chain {findings.stuck_chain[worst]}, did not move for half of the "
             "run or more. Try smaller steps, a longer warm-up or other starts."
+        )
+    elif 0 < findings.moves.max() < _ENOUGH_MOVES and not np.any(ess < ENOUGH_ESS):
+        yield (
+            f"The chains may be stuck: no parameter changed more than {findings.moves.max()} times "
+            "in all. Try smaller steps or, if the draws record a rare event, more of them."
         )
     scarce = ess < ENOUGH_ESS
     if (apart := findings.separated | (scarce & (rhat > _PLAIN_DISAGREEMENT))).any():

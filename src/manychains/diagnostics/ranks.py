@@ -64,8 +64,8 @@ def bulk_and_folded_scores(halves: Array) -> Scores:
     if isinstance(halves, jax.Array):
         ordered = sort_draws(halves)
         median = (ordered[:, middle - 1] + ordered[:, middle]) / 2
-        distances = jnp.abs(halves - median[:, None, None])
-        return Scores(normal_scores(halves), normal_scores(distances), ordered)
+        folded = normal_scores(jnp.abs(halves - median[:, None, None]))
+        return Scores(normal_scores(halves), folded, ordered)
 
     ordered, order = _sort(pool(halves))
     bulk = _scatter_scores(ordered, order)
@@ -109,14 +109,15 @@ def _scatter_scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:
         ranked = _score_table(size)[::2]
     else:
         entry = np.flatnonzero(starts_tie)
-        counts = np.diff(entry, append=ordered.size)
-        entry -= entry // size * size  # the place in its row; NumPy's % is far slower
-        entry *= 2
-        entry += counts - 1  # twice the mean rank, counted from 0
+        # A tie's first and last place in its row add up to twice its mean rank, counted from 0.
+        row_start = entry // size * size
+        entry += np.append(entry[1:], ordered.size) - 1 - 2 * row_start
+        del row_start
         small = size <= _SMALL_SAMPLE
         ranked = _score_table(size).take(entry) if small else _score(entry / 2 + 1, size)
         del entry
-        ranked = ranked.repeat(counts).reshape(ordered.shape)
+        starts_tie[0, 0] = False  # so that ties are counted from 0
+        ranked = ranked.take(starts_tie.cumsum()).reshape(ordered.shape)
     scores = np.empty(ordered.size)
     scores[order] = ranked
     return scores.reshape(ordered.shape)

@@ -1,0 +1,135 @@
+"""What all plots share: choosing parameters and chains, and laying out a panel for each."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from manychains.core.checks import check_choice
+from manychains.core.pytrees import leaf_names, scalar_names
+from manychains.diagnostics.blocks import check_draws
+
+Figure: TypeAlias = Any
+Axes: TypeAlias = Any
+Names: TypeAlias = str | Sequence[str] | None
+
+# Keeps Matplotlib from reading a user's dollar signs as mathematics.
+PLAIN_TEXT = {"parse_math": False, "usetex": False}
+_MOST_LINES = 8
+_BAND_POINTS = 600
+
+
+def new_figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> Any:
+    """A figure and its grid of axes, each of `size` inches."""
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            'plots need Matplotlib: install the "plots" extra, with pip install "manychains[plots]"'
+        ) from error
+    inches = (max(6, size[0] * columns), size[1] * rows + 0.8)
+    figure, grid = pyplot.subplots(
+        rows, columns, figsize=inches, squeeze=False, layout="constrained", **options
+    )
+    for axes in grid.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=8)
+    return figure, grid
+
+
+def select(draws: Any, names: Names, most: int) -> tuple[dict[str, np.ndarray], str]:
+    """The (chain, draw) arrays of the chosen scalars, and a note if some are left out."""
+    draws = check_draws(getattr(draws, "draws", draws))
+    leaves = jax.tree.leaves(draws)
+    places = [(leaf, index) for leaf in leaves for index in np.ndindex(leaf.shape[2:])]
+    known = dict(zip(scalar_names(draws, leading_axes=2), places, strict=True))
+    chosen = list(known) if names is None else []
+    for name in [names] if isinstance(names, str) else [] if names is None else names:
+        matches = [x for x in known if x == name or x.startswith((f"{name}[", f"{name}."))]
+        if not matches:
+            check_choice("names", name, leaf_names(draws))
+        chosen += [match for match in matches if match not in chosen]
+    if not chosen:
+        raise ValueError("names must pick at least one parameter")
+    note = f"The first {most} of {len(chosen):,} parameters: pick others with names=."
+    columns = {}
+    for name in chosen[:most]:
+        leaf, index = known[name]
+        column = np.asarray(leaf[:, :, *index], float)
+        columns[name] = np.where(np.isfinite(column), column, np.nan)
+    return columns, note if len(chosen) > most else ""
+
+
+def titled(name: str, draws: np.ndarray) -> str:
+    missing = np.isnan(draws).sum()
+    return f"{name} ({missing:,} not finite)" if missing else name
+
+
+def panels(
+    draws: Any, names: Names, paint: Callable[[Axes, np.ndarray], None], xlabel: str, ylabel: str
+) -> Figure:
+    """Call `paint(axes, draws)` for each chosen parameter."""
+    columns, note = select(draws, names, most=12)
+    across = 1 if len(columns) == 1 else 2 if len(columns) <= 4 else 3
+    figure, grid = new_figure(math.ceil(len(columns) / across), across, (3.8, 2.1))
+    for axes, (name, column) in zip(grid.flat, columns.items(), strict=False):
+        axes.set_title(titled(name, column), fontsize=10, **PLAIN_TEXT)
+        if not np.isnan(column).all():
+            paint(axes, column)
+    for axes in grid.flat[len(columns) :]:
+        axes.remove()
+    figure.supxlabel(xlabel, fontsize=10)
+    figure.supylabel(ylabel, fontsize=10)
+    caption(figure, note)
+    return figure
+
+
+def caption(figure: Figure, note: str = "") -> None:
+    """Put the note, and the key to the most fully labelled panel, above the panels."""
+    handles, labels = max(
+        (axes.get_legend_handles_labels() for axes in figure.axes), key=lambda key: len(key[1])
+    )
+    if handles or note:
+        style = {"fontsize": 8, "title_fontsize": 8, "frameon": False, "ncols": 5}
+        figure.legend(handles, labels, title=note, loc="outside upper center", **style)
+
+
+def telling_chains(draws: np.ndarray) -> np.ndarray:
+    """All of a few chains. Of many: the lowest, highest, stillest and wildest."""
+    if len(draws) <= _MOST_LINES:
+        return np.arange(len(draws))
+    centres, spreads = np.nan_to_num(draws.mean(axis=1)), np.nan_to_num(draws.std(axis=1))
+    return np.unique([centres.argmin(), centres.argmax(), spreads.argmin(), spreads.argmax()])
+
+
+def draw_lines(
+    axes: Axes, x: np.ndarray, paths: np.ndarray, draws: np.ndarray, **style: Any
+) -> None:
+    """Draw the paths of the chains whose `draws` are most telling."""
+    chosen = telling_chains(draws)
+    some = len(chosen) < len(draws)
+    for place, chain in enumerate(chosen):
+        label = f"most extreme of {len(draws):,} chains" if some and place == 0 else None
+        axes.plot(x, paths[chain], linewidth=0.8, alpha=0.85, label=label, **style)
+
+
+def draw_fan(axes: Axes, x: np.ndarray, paths: np.ndarray, draws: np.ndarray) -> None:
+    """Draw a path for each chain; if there are many, a few over bands that hold them all."""
+    draw_lines(axes, x, paths, draws)
+    whole = ~np.isnan(paths).any(axis=1)
+    if len(paths) <= _MOST_LINES or not whole.any():
+        return
+    # Each point of the outer band covers a stretch of the path, so that no spike is lost.
+    at = np.unique(np.linspace(0, len(x) - 1, _BAND_POINTS).astype(int))
+    lowest = np.fmin.reduceat(np.fmin.reduce(paths), at)
+    highest = np.fmax.reduceat(np.fmax.reduce(paths), at)
+    low, median, high = np.quantile(paths[:, at][whole], [0.05, 0.5, 0.95], axis=0)
+    axes.fill_between(x[at], lowest, highest, color="0.9", linewidth=0, label="all chains")
+    axes.fill_between(x[at], low, high, color="0.75", linewidth=0, label="middle 90%")
+    axes.plot(x[at], median, color="black", linewidth=1, label="median")
+
+
+def draw_level(axes: Axes, level: float, label: str | None = None) -> None:
+    axes.axhline(level, color="black", linewidth=0.8, linestyle="--", label=label)
