@@ -1,5 +1,6 @@
 """The bootstrap: a statistic's bias, standard error and confidence intervals."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -183,8 +184,18 @@ def _resampled_statistics(
 
 
 def _random_rows(key: Array, size: int, rows: int) -> Array:
-    """Scale one word to each index. Rows' chances differ by 2^-32 at most."""
-    return lax.mulhi(jax.random.bits(key, (size, rows), jnp.uint32), np.uint32(rows))
+    """Indices for `size` resamples: the leading base-`rows` digits of random binary fractions.
+
+    Random words cost more than most statistics, so a word serves as many resamples as leave
+    twelve of its bits to spare. A row's chance is off by one part in 4,096 at the very most, or
+    by rows / 2^32 if that is more.
+    """
+    digits = max(1, int(20 / math.log2(rows)))
+    words = jax.random.bits(key, (-(-size // digits) * rows,), jnp.uint32)
+    shifts = (rows ** np.arange(digits)).astype(np.uint32)[:, None]
+    # Without the barriers, XLA makes these numbers again for each array that they index.
+    indices = lax.mulhi(lax.optimization_barrier(words) * shifts, np.uint32(rows))
+    return lax.optimization_barrier(indices.reshape(-1, rows)[:size])
 
 
 def _as_row(value: PyTree) -> Array:

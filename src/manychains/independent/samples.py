@@ -12,7 +12,7 @@ from manychains.core.arrays import as_arrays
 from manychains.core.pytrees import PyTree, leaf_names
 from manychains.independent.functions import BoundFunction, batch_size, bind, in_batches
 
-_CACHED_NUMBERS = 2**17  # a batch of resamples this small stays in a CPU's cache
+_CACHED_NUMBERS = 2**19  # stays in a CPU's cache, yet is large enough for XLA to share among cores
 
 
 def check_sample(name: str, sample: Any, same_rows: bool, hint: str = "") -> PyTree:
