@@ -116,6 +116,14 @@ def test_unusable_draws_give_nan(ar1, name):
     assert np.isnan(OURS[name](draws[:, :3])).all()
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_extreme_units_neither_overflow_nor_underflow(ar1, unit):
+    draws = ar1(0.8, (4, 100))
+    assert_allclose(d.ess_mean(unit * draws), d.ess_mean(draws))
+    assert_allclose(d.mcse_sd(unit * draws), unit * d.mcse_sd(draws))
+    assert_allclose(d.summary(unit * draws).mcse_mean, unit * d.mcse_mean(draws))
+
+
 def test_independent_coin_flips_have_rhat_near_one():
     flips = np.random.default_rng(0).random((4, 1000)) < 0.5
     balanced = np.random.default_rng(0).permutation(4000).reshape(4, 1000) % 2

@@ -33,6 +33,13 @@ def namespace(array: Array) -> Any:
     return jnp if isinstance(array, jax.Array) else np
 
 
+def dot(a: Array, b: Array) -> Array:
+    """Along the last axis. For long rows BLAS would wake its own threads, which crowd out ours."""
+    if isinstance(a, np.ndarray) and a.shape[-1] > 10_000:
+        return np.einsum("...i,...i->...", a, b)
+    return namespace(a).vecdot(a, b)
+
+
 def check_draws(draws: PyTree) -> PyTree:
     """Return `draws` with array leaves that share their (chain, draw) axes. Nothing is copied."""
     if not any(map(_is_on_disk, jax.tree.leaves(draws))):

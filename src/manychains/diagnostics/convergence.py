@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from manychains.diagnostics.blocks import dot
 from manychains.diagnostics.ranks import Scores
 
 # The chance that a test fires on stationary chains, for all parameters together.
@@ -51,7 +52,7 @@ def examine(block: np.ndarray, scores: Scores, parameters: int) -> Findings:
     sums = np.stack([np.add.reduceat(part, [0, half // 2], axis=-1) for part in both])
     halves = sums.sum(axis=-1) / half
     quarters = (sums / [half // 2, half - half // 2]).reshape(*halves.shape[:-1], 4)
-    squares = np.stack([np.vecdot(part, part).mean(axis=(1, 2)) for part in both])
+    squares = np.stack([dot(part, part).mean(axis=(1, 2)) for part in both])
     variance = squares / half - halves.mean(axis=(2, 3)) ** 2  # below 1 if draws are tied
 
     moved = block[..., 1:] != block[..., :-1]
@@ -89,7 +90,7 @@ def _separated(quarters: np.ndarray, level: float) -> np.ndarray:
     chains = quarters.shape[-2]
     centred = quarters - quarters.mean(axis=-2, keepdims=True)
     first, last = centred[..., 0], centred[..., -1]
-    lasting = np.vecdot(first, last) / (chains - 1)
+    lasting = dot(first, last) / (chains - 1)
     correlation = lasting / (first.std(axis=-1, ddof=1) * last.std(axis=-1, ddof=1))
     correlated = correlation > (1 + (chains - 2) / _critical_t(chains - 2, level) ** 2) ** -0.5
     # With few chains, an analysis of variance on all four quarters is the sharper test.

@@ -5,7 +5,7 @@ import math
 import jax
 import numpy as np
 
-from manychains.diagnostics.blocks import BLOCK_SIZE, Array, namespace
+from manychains.diagnostics.blocks import BLOCK_SIZE, Array, dot, namespace
 from manychains.diagnostics.ranks import Scores, pool, quantile, split_chains
 
 MINIMUM_DRAWS = 4  # a half chain needs two draws to have a variance
@@ -13,17 +13,25 @@ _DIRECT_LAGS = (10, 24, 48)  # up to here, dot products are quicker than Fourier
 _SLOW_DECAY = 0.2  # an autocorrelation from which the cut-off is too far for dot products
 
 
-def is_usable(block: Array) -> Array:
-    """Whether each parameter's draws are finite and not all equal."""
+def prepare(block: Array) -> tuple[Array, Array, Array]:
+    """Return the block in new units, those units, and which parameters are finite and vary.
+
+    The units are powers of two, which round nothing, and keep squares of very large or small
+    draws in range. A NumPy block is overwritten.
+    """
+    xp = namespace(block)
     low, high = pool(block).min(axis=-1), pool(block).max(axis=-1)
-    return (low < high) & (low > -np.inf) & (high < np.inf)
+    _, exponent = xp.frexp(xp.nan_to_num(xp.maximum(-low, high), posinf=0))
+    unit = xp.ldexp(xp.ones_like(low), exponent - 1)
+    block /= unit[:, None, None]
+    return block, unit, (low < high) & (low > -np.inf) & (high < np.inf)
 
 
 def means_and_variances(block: Array) -> tuple[Array, Array]:
     """The mean and the unbiased variance along the last axis."""
     means = block.mean(axis=-1)
     centred = block - means[..., None]
-    return means, namespace(block).vecdot(centred, centred) / (block.shape[-1] - 1)
+    return means, dot(centred, centred) / (block.shape[-1] - 1)
 
 
 def rank_rhat(scores: Scores) -> Array:
@@ -132,9 +140,9 @@ def _lagged_products(centred: np.ndarray, lags: range) -> np.ndarray:
     _, chains, length = centred.shape
     if chains > length:  # dot products are quickest along the longer axis
         rows = np.ascontiguousarray(centred.mT)
-        sums = [np.vecdot(rows[:, k:], rows[:, : length - k]).sum(axis=-1) for k in lags]
+        sums = [dot(rows[:, k:], rows[:, : length - k]).sum(axis=-1) for k in lags]
         return np.transpose(sums)
-    return np.sum([np.vecdot(centred[..., k:], centred[..., : length - k]) for k in lags], -1).T
+    return np.sum([dot(centred[..., k:], centred[..., : length - k]) for k in lags], -1).T
 
 
 def _autocorrelation_time(covariance: Array, between: Array, length: int) -> tuple[Array, Array]:

@@ -111,7 +111,7 @@ def mcse_mean(draws: PyTree) -> PyTree:
     >>> print(f"{mcse_mean(np.random.default_rng(0).normal(size=(10, 1000))):.3f}")
     0.010
     """
-    return measure(formulas.error_of_mean, draws)
+    return measure(formulas.error_of_mean, draws, has_units=True)
 
 
 def mcse_sd(draws: PyTree) -> PyTree:
@@ -128,7 +128,7 @@ def mcse_sd(draws: PyTree) -> PyTree:
         size = formulas.effective_size(ranks.split_chains(squares))
         return (squares.var(axis=(1, 2)) / size / squares.mean(axis=(1, 2))) ** 0.5 / 2
 
-    return measure(formula, draws)
+    return measure(formula, draws, has_units=True)
 
 
 def mcse_quantile(draws: PyTree, probability: float) -> PyTree:
@@ -154,7 +154,7 @@ def mcse_quantile(draws: PyTree, probability: float) -> PyTree:
         ends = xp.take_along_axis(ordered, index, axis=-1)
         return (ends[:, 1] - ends[:, 0]) / 2
 
-    return measure(formula, draws, check_probability("probability", probability))
+    return measure(formula, draws, check_probability("probability", probability), has_units=True)
 
 
 def autocorrelation(draws: PyTree, *, max_lag: int | None = None) -> PyTree:
@@ -172,6 +172,7 @@ def autocorrelation(draws: PyTree, *, max_lag: int | None = None) -> PyTree:
         lags = min(lags, check_count("max_lag", max_lag, minimum=0) + 1)
 
     def formula(block: Array) -> Array:
+        block, _, _ = formulas.prepare(block)
         shifted = block - block[..., :1]  # exactly zero for a chain that never moves
         power = formulas.power_spectrum(shifted - shifted.mean(axis=-1, keepdims=True))
         products = namespace(block).fft.irfft(power)[..., :lags]
@@ -181,7 +182,11 @@ def autocorrelation(draws: PyTree, *, max_lag: int | None = None) -> PyTree:
 
 
 def measure(
-    formula: Callable[..., Array], draws: PyTree, *arguments: Any, minimum_chains: int = 1
+    formula: Callable[..., Array],
+    draws: PyTree,
+    *arguments: Any,
+    minimum_chains: int = 1,
+    has_units: bool = False,
 ) -> PyTree:
     """One number for each parameter, or NaN where the draws cannot support one."""
 
@@ -190,7 +195,8 @@ def measure(
         parameters, chains, length = block.shape
         if length < formulas.MINIMUM_DRAWS or chains < minimum_chains:
             return xp.full(parameters, np.nan, block.dtype)
-        return xp.where(formulas.is_usable(block), formula(block, *arguments), np.nan)
+        block, unit, usable = formulas.prepare(block)
+        return xp.where(usable, formula(block, *arguments) * (unit if has_units else 1), np.nan)
 
     return map_parameters(guarded, check_draws(draws), *arguments)
 

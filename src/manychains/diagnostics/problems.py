@@ -88,9 +88,9 @@ def poor_mixing(
         least = ess[scarce].min()
         yield (
             f"The effective sample size is too small for {listed(names, scarce)}: as low as "
-            f"{math.floor(least)}, where {ENOUGH_ESS} are needed to trust the estimates and their "
-            f"errors. Take at least {math.ceil(1.25 * ENOUGH_ESS / least)} times as many draws, "
-            "or use a kernel that mixes faster."
+            f"{min(round(least), ENOUGH_ESS - 1)}, where {ENOUGH_ESS} are needed to trust the "
+            f"estimates and their errors. Take at least {math.ceil(1.25 * ENOUGH_ESS / least)} "
+            "times as many draws, or use a kernel that mixes faster."
         )
 
 

@@ -1,6 +1,7 @@
 """Half chains, order statistics and normal scores, for blocks (parameter, chain, draw)."""
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -60,26 +61,31 @@ def normal_scores(halves: Array) -> Array:
 
 def bulk_and_folded_scores(halves: Array) -> Scores:
     """Both kinds of score; with NumPy, for the price of one sort."""
-    middle = pool(halves).shape[-1] // 2
     if isinstance(halves, jax.Array):
         ordered = sort_draws(halves)
+        middle = ordered.shape[-1] // 2
         median = (ordered[:, middle - 1] + ordered[:, middle]) / 2
         folded = normal_scores(jnp.abs(halves - median[:, None, None]))
         return Scores(normal_scores(halves), folded, ordered)
 
     ordered, order = _sort(pool(halves))
+    folded = _scatter_scores(*_fold(ordered, order))
     bulk = _scatter_scores(ordered, order)
-    # Read outwards from the median, the distances are two sorted runs, which need only merging.
-    distances = np.concatenate([ordered[:, middle - 1 :: -1], ordered[:, middle:]], axis=-1)
-    distances -= (ordered[:, middle - 1, None] + ordered[:, middle, None]) / 2
-    np.abs(distances, out=distances)
-    order[:, :middle] = order[:, middle - 1 :: -1]
-    merge = _flat_argsort(distances, stable=True)
-    distances = distances.take(merge)
-    order = order.take(merge)
-    del merge
-    folded = _scatter_scores(distances, order)
     return Scores(bulk.reshape(halves.shape), folded.reshape(halves.shape), ordered)
+
+
+def _fold(ordered: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Like `_sort`, for distances from the median. Read outwards, they only need merging."""
+    middle = ordered.shape[-1] // 2
+
+    def outwards(rows: np.ndarray) -> np.ndarray:
+        return np.concatenate([rows[:, middle - 1 :: -1], rows[:, middle:]], axis=-1)
+
+    distances = outwards(ordered)
+    distances -= (ordered[:, middle - 1, None] + ordered[:, middle, None]) / 2
+    merge = _flat_argsort(np.abs(distances, out=distances), stable=True)
+    distances = distances.take(merge)
+    return distances, outwards(order).take(merge)
 
 
 def _score(rank: Array, size: int) -> Array:
@@ -103,24 +109,38 @@ def _score_table(size: int) -> np.ndarray:
 def _scatter_scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Score sorted rows, and return each score to the flat index that `order` gives it."""
     size = ordered.shape[-1]
-    starts_tie = np.ones(ordered.shape, bool)
-    np.not_equal(ordered[:, 1:], ordered[:, :-1], out=starts_tie[:, 1:])
-    if size <= _SMALL_SAMPLE and starts_tie.all():
-        ranked = _score_table(size)[::2]
-    else:
-        entry = np.flatnonzero(starts_tie)
-        # A tie's first and last place in its row add up to twice its mean rank, counted from 0.
-        row_start = entry // size * size
-        entry += np.append(entry[1:], ordered.size) - 1 - 2 * row_start
-        del row_start
-        small = size <= _SMALL_SAMPLE
-        ranked = _score_table(size).take(entry) if small else _score(entry / 2 + 1, size)
-        del entry
-        starts_tie[0, 0] = False  # so that ties are counted from 0
-        ranked = ranked.take(starts_tie.cumsum()).reshape(ordered.shape)
-    scores = np.empty(ordered.size)
-    scores[order] = ranked
+    if size <= _SMALL_SAMPLE:
+        ranked, tie = _ties(ordered)
+        ranked = _score_table(size).take(ranked)
+        ranked = ranked.take(tie)
+        scores = np.empty(ordered.size)
+        scores[order] = ranked
+    else:  # to save memory, in stretches that cut no tie
+        scores = np.empty(ordered.size)
+        for row, places in zip(ordered, order, strict=True):
+            cuts = np.unique([0, *np.searchsorted(row, row[::_SMALL_SAMPLE]), size])
+            for start, stop in itertools.pairwise(cuts):
+                doubled_ranks, tie = _ties(row[None, start:stop])
+                scores[places[start:stop]] = _score(start + 1 + doubled_ranks / 2, size).take(
+                    tie[0]
+                )
     return scores.reshape(ordered.shape)
+
+
+def _ties(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Twice the mean rank, from 0, of each run of equal numbers; and the run of each number."""
+    size = ordered.shape[-1]
+    starts_run = np.ones(ordered.shape, bool)
+    np.not_equal(ordered[:, 1:], ordered[:, :-1], out=starts_run[:, 1:])
+    if starts_run.all():
+        return np.arange(0, 2 * size, 2), np.arange(size)[None]
+    first = np.flatnonzero(starts_run)
+    doubled_ranks = np.append(first[1:], ordered.size)
+    doubled_ranks += first - 1
+    doubled_ranks -= first // size * (2 * size)  # from the start of each row
+    del first
+    starts_run[0, 0] = False  # so that runs are counted from 0
+    return doubled_ranks, starts_run.cumsum(dtype=np.int32).reshape(ordered.shape)
 
 
 def _flat_argsort(rows: np.ndarray, *, stable: bool) -> np.ndarray:
@@ -137,7 +157,7 @@ def _sort(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """
     if rows.shape[-1] > _SMALL_SAMPLE:
         order = _flat_argsort(rows, stable=False)
-        return rows.take(order), order
+        return rows.take(order), order.astype(np.min_scalar_type(rows.size))
     bits = (rows - rows[:, -1:]).astype(np.float32).view(np.int32)
     bits ^= (bits >> 31) | np.int32(-(2**31))  # unsigned order is now numerical order
     order = _flat_argsort(bits.astype(np.uint16), stable=True)

@@ -81,10 +81,13 @@ class Summary:
         }
 
     def _cells(self, index: int) -> list[str]:
-        *estimates, error, bulk, tail, rhat = self._row(index).values()
+        mean, sd, *quantiles, error, bulk, tail, rhat = self._row(index).values()
+        # Heavy tails inflate the error of the mean, which must not round the quantiles together.
+        finer = min(error, (max(quantiles, default=0) - min(quantiles, default=0)) / 20 or error)
         return [
             self.names[index],
-            *(table.format_to_error(estimate, error) for estimate in estimates),
+            *(table.format_to_error(estimate, error) for estimate in (mean, sd)),
+            *(table.format_to_error(quantile, finer) for quantile in quantiles),
             table.format_to_error(error, error / 10),
             f"{bulk:.0f}",
             f"{tail:.0f}",
@@ -160,7 +163,7 @@ def _summarise_block(
     block: np.ndarray, probabilities: np.ndarray, parameters: int
 ) -> tuple[dict[str, np.ndarray], convergence.Findings]:
     _, chains, length = block.shape
-    usable = formulas.is_usable(block)
+    block, unit, usable = formulas.prepare(block)
     finite = usable if usable.all() else np.isfinite(block).all(axis=(1, 2))
     constant = finite & ~usable
     mean, variance = formulas.means_and_variances(ranks.pool(block))
@@ -184,13 +187,14 @@ def _summarise_block(
             ordered = np.concatenate([ordered, block[..., length // 2]], axis=-1)
             ordered.sort(axis=-1, stable=True)
         columns["ess_tail"] = formulas.tail_size(halves, ordered)
-        columns["mcse_mean"] = np.sqrt(variance / formulas.effective_size(halves))
+        columns["mcse_mean"] = unit * np.sqrt(variance / formulas.effective_size(halves))
 
     columns = {name: np.where(usable, column, np.nan) for name, column in columns.items()}
     return columns | {
-        "mean": np.where(constant, block[:, 0, 0], mean),
-        "sd": np.where(constant, 0, np.sqrt(variance)),
-        "quantiles": np.where(finite[:, None], ranks.quantile(ordered, probabilities), np.nan),
+        "mean": unit * np.where(constant, block[:, 0, 0], mean),
+        "sd": unit * np.where(constant, 0, np.sqrt(variance)),
+        "quantiles": np.where(finite, unit, np.nan)[:, None]
+        * ranks.quantile(ordered, probabilities),
         "finite": finite,
         "constant": constant,
     }, findings
