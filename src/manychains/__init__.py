@@ -1,7 +1,47 @@
 """Monte Carlo inference in JAX."""
 
+from manychains import constraints, diagnostics
+from manychains.core.kernel import Kernel, State
 from manychains.core.problems import ReliabilityWarning
+from manychains.core.pytrees import static
+from manychains.kernels.combinators import block, cycle, mixture
+from manychains.kernels.conditionals import gibbs
+from manychains.kernels.coordinates import one_at_a_time
+from manychains.kernels.hamiltonian import hmc
+from manychains.kernels.hastings import independence, metropolis_hastings
+from manychains.kernels.langevin import mala
+from manychains.kernels.metropolis import Metropolis, Proposal
+from manychains.kernels.no_u_turn import nuts
+from manychains.kernels.slicing import slice_sampler
+from manychains.kernels.walk import random_walk
+from manychains.sampling.result import Run
+from manychains.sampling.sampler import sample
+from manychains.sampling.scan import run_chains
+from manychains.sampling.starts import per_chain
 
 __all__ = [
+    "Kernel",
+    "Metropolis",
+    "Proposal",
     "ReliabilityWarning",
+    "Run",
+    "State",
+    "block",
+    "constraints",
+    "cycle",
+    "diagnostics",
+    "gibbs",
+    "hmc",
+    "independence",
+    "mala",
+    "metropolis_hastings",
+    "mixture",
+    "nuts",
+    "one_at_a_time",
+    "per_chain",
+    "random_walk",
+    "run_chains",
+    "sample",
+    "slice_sampler",
+    "static",
 ]

@@ -27,6 +27,15 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def find(kind: type[T], tree: PyTree) -> list[T]:
+    """Every node of a type, those inside such nodes included, outermost first."""
+    found = [tree] if isinstance(tree, kind) else []
+    for node in jax.tree.leaves(tree, is_leaf=lambda x: x is not tree and isinstance(x, kind)):
+        if node is not tree and isinstance(node, kind):
+            found += find(kind, node)
+    return found
+
+
 def leaf_names(tree: PyTree, root: str = "x") -> list[str]:
     """A name for each leaf: `mu`, `group.scale`, or `root` for a bare array."""
     names = []

@@ -1,0 +1,128 @@
+"""The protocol that every kernel follows."""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import Any, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from manychains.core.info import Info
+from manychains.core.pytrees import PyTree, is_traced, pytree, static
+from manychains.core.streams import with_suitable_key
+from manychains.core.target import Target
+
+
+@pytree
+class State:
+    """Where one chain is, and the log density there."""
+
+    position: PyTree
+    logdensity: Any = None
+
+
+class Role(enum.IntEnum):
+    """What a kernel does to a leaf of the position. Of several kernels, the greatest holds."""
+
+    FIXED = 0  # never changes it
+    UPDATED = 1  # changes it within its dtype
+    REAL = 2  # gives it fractional values, so an integer start is promoted
+    FREE = 3  # moves it anywhere within its constraint, so starts may be spread too
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+class Kernel:
+    """A Markov transition, written for one chain.
+
+    A subclass is made a frozen dataclass and a pytree: its fields are leaves that `grad` reaches
+    and that may change without compiling again, unless marked `static()`. It must define `step`.
+    Its state may be any pytree with a `position`.
+    """
+
+    def __init_subclass__(cls) -> None:
+        pytree(cls)
+        cls.__repr__ = Kernel.__repr__  # type: ignore[method-assign]
+
+    def init(self, key: jax.Array, position: PyTree, target: Target) -> Any:
+        """The state of a chain that starts at `position`."""
+        return self.refresh(None, position, target)
+
+    def refresh(self, state: Any, position: PyTree, target: Target) -> Any:
+        """Recompute what `state` caches, after something else changed the position or target."""
+        return State(position, target(position))
+
+    def step(self, key: jax.Array, state: Any, target: Target) -> tuple[Any, Info]:
+        """One transition: the next state, and a dict of numbers that describe the step."""
+        raise NotImplementedError(f"{type(self).__name__} must define step(key, state, target)")
+
+    def prepare(self, position: PyTree, target: Target) -> Self:
+        """Check the settings against the position's shapes, and fill in those left as None."""
+        return self
+
+    def roles(self, position: PyTree, target: Target) -> PyTree:
+        """A `Role` for each leaf. By default, a trial step shows whether integers stay whole."""
+        if all(is_floating(leaf) for leaf in jax.tree.leaves(position)):
+            return jax.tree.map(lambda _: Role.UPDATED, position)
+
+        def move(key: jax.Array) -> PyTree:
+            with jax.numpy_dtype_promotion("standard"):
+                return self.step(key, self.init(key, position, target), target)[0].position
+
+        moved = jax.eval_shape(lambda: with_suitable_key(move, jax.random.key(0)))
+        return jax.tree.map(lambda leaf: Role.REAL if is_floating(leaf) else Role.UPDATED, moved)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with other settings, which are not checked."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def __repr__(self) -> str:
+        settings = (f"{name}={brief(value)}" for name, value in vars(self).items() if value is not None)
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+
+def check_kernel(name: str, kernel: Any) -> Kernel:
+    if not isinstance(kernel, Kernel):
+        hint = f". Call it: {getattr(kernel, '__name__', 'kernel')}()" if callable(kernel) else ""
+        raise TypeError(f"{name} must be a kernel, such as mc.nuts(); got {kernel!r}{hint}")
+    return kernel
+
+
+def map_kernels(change: Callable[[Any], Kernel], kernel: Any) -> Any:
+    """Apply `change` to every kernel nested in `kernel`, innermost first, and then to it."""
+
+    def descend(node: Any) -> Any:
+        return map_kernels(change, node) if isinstance(node, Kernel) else node
+
+    def is_child(node: Any) -> bool:
+        return isinstance(node, Kernel) and node is not kernel
+
+    return change(jax.tree.map(descend, kernel, is_leaf=is_child))
+
+
+def stack_copies(kernel: Kernel, count: int) -> Kernel:
+    """Give every setting a first axis, for copies that are tuned apart."""
+    xp = jnp if is_traced(kernel) else np
+    return jax.tree.map(lambda leaf: xp.repeat(xp.asarray(leaf)[None], count, axis=0), kernel)
+
+
+def is_floating(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def cast(value: Any, dtype: Any) -> Any:
+    """Convert a setting, on the host where possible: an eager JAX operation compiles."""
+    return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
+
+
+def brief(value: Any) -> str:
+    """A setting in a few characters."""
+    if callable(value) and hasattr(value, "__name__"):
+        return str(value.__name__)
+    if not isinstance(value, np.ndarray | np.generic | jax.Array) or is_traced(value):
+        return repr(value)
+    if value.size > 6:
+        return f"<array {'x'.join(map(str, value.shape))}>"
+    text = np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:.4g}".format})
+    return " ".join(text.split())

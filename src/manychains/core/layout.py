@@ -1,0 +1,118 @@
+"""Positions as flat vectors, so that 200 scalars cost a loop what one array of 200 does."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from manychains.core.constraints import Constraint, Shape, real
+from manychains.core.parts import check_names, get_part, set_part
+from manychains.core.pytrees import PyTree, leaf_names
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The map between a position and one vector of free coordinates, in the order of its leaves."""
+
+    structure: Any
+    shapes: tuple[Shape, ...]
+    dtypes: tuple[np.dtype, ...]
+    constraints: tuple[Constraint, ...]
+
+    @classmethod
+    def of(cls, position: PyTree, constraints: PyTree = None) -> Self:
+        """`constraints` is None, or has one `Constraint` for each leaf of the position."""
+        leaves, structure = jax.tree.flatten(position)
+        shapes, dtypes = tuple(x.shape for x in leaves), tuple(np.dtype(x.dtype) for x in leaves)
+        return cls(structure, shapes, dtypes, tuple(jax.tree.leaves(constraints) or [real] * len(leaves)))
+
+    @property
+    def free_shapes(self) -> list[Shape]:
+        return [c.free_shape(shape) for c, shape in zip(self.constraints, self.shapes, strict=True)]
+
+    @property
+    def sizes(self) -> list[int]:
+        return [math.prod(shape) for shape in self.free_shapes]
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def dtype(self) -> np.dtype:
+        floats = [dtype for dtype in self.dtypes if dtype.kind == "f"]
+        return np.result_type(*(floats or self.dtypes))
+
+    def leaf_of(self, coordinate: int) -> str:
+        """The name of the leaf that a coordinate of the vector belongs to."""
+        names = leaf_names(self.structure.unflatten(range(len(self.shapes))))
+        return names[np.searchsorted(np.cumsum(self.sizes), coordinate, side="right")]
+
+    def pack(self, position: PyTree) -> jax.Array:
+        pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)
+        dtype = self.dtype
+        return jnp.concatenate([c.unconstrain(jnp.asarray(x, dtype)).ravel() for c, x in pairs])
+
+    def unpack(self, vector: jax.Array) -> tuple[PyTree, Any]:
+        """The position, and the log Jacobian determinant of the map to it."""
+        leaves, log_jacobian = [], 0.0
+        for piece, shape, dtype, constraint in zip(
+            jax.lax.split(vector, self.sizes),
+            self.free_shapes,
+            self.dtypes,
+            self.constraints,
+            strict=True,
+        ):
+            value, change = constraint.constrain(piece.reshape(shape))
+            leaves.append(value.astype(dtype))
+            log_jacobian += change
+        return self.structure.unflatten(leaves), log_jacobian
+
+    def to_rows(self, position: PyTree) -> dict[str, jax.Array]:
+        """The position's own values, joined into one row for each dtype."""
+        rows: dict[str, list[jax.Array]] = {}
+        for leaf in jax.tree.leaves(position):
+            rows.setdefault(leaf.dtype.name, []).append(leaf.ravel())
+        return {name: jnp.concatenate(pieces) for name, pieces in rows.items()}
+
+    def from_rows(self, rows: Mapping[str, Any]) -> PyTree:
+        """Undo `to_rows` along the last axis. NumPy arrays are viewed, not copied."""
+        leaves, used = [], dict.fromkeys(rows, 0)
+        for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
+            row, start = rows[dtype.name], used[dtype.name]
+            used[dtype.name] += math.prod(shape)
+            leaves.append(row[..., start : used[dtype.name]].reshape(*row.shape[:-1], *shape))
+        return self.structure.unflatten(leaves)
+
+
+def resolve_constraints(constraints: Any, position: PyTree) -> Sequence[Constraint]:
+    """One constraint for each leaf, from one for all of them or a (nested) dict by name."""
+    resolved = jax.tree.leaves(_spread(constraints, position))
+    leaves = jax.tree.leaves(position)
+    for name, constraint, leaf in zip(leaf_names(position), resolved, leaves, strict=True):
+        try:
+            constraint.free_shape(leaf.shape)
+        except ValueError as error:
+            raise ValueError(
+                f"constraints gives {constraint!r} for {name}, of shape {leaf.shape}, but {error}"
+            ) from None
+    return tuple(resolved)
+
+
+def _spread(constraints: Any, position: PyTree) -> PyTree:
+    if constraints is None or isinstance(constraints, Constraint):
+        return jax.tree.map(lambda _: constraints or real, position)
+    if not isinstance(constraints, Mapping):
+        raise TypeError(
+            "constraints must be one of mc.constraints, or a dict of them by name, such as "
+            f'{{"sigma": mc.constraints.positive}}; got {constraints!r}'
+        )
+    tree = _spread(None, position)
+    for name, inner in constraints.items():
+        check_names("constraints", str(name), position)
+        tree = set_part(tree, str(name), _spread(inner, get_part(position, str(name))))
+    return tree

@@ -1,0 +1,1 @@
+"""One transition a file, and the combinators that nest them."""

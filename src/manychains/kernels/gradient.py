@@ -1,0 +1,87 @@
+"""What MALA, HMC and NUTS share: a step size, a metric, and points that know their force."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+
+from manychains.core.checks import check_choice, check_fraction, check_positive
+from manychains.core.kernel import cast
+from manychains.core.layout import Layout
+from manychains.core.pytrees import pytree, static
+from manychains.core.target import Target
+from manychains.kernels.metric import KINDS, Metric
+from manychains.kernels.vector import VectorKernel, VectorState, cholesky, fit_scale
+
+# An energy error this large means that the integrator has left the true trajectory.
+DIVERGENCE = 1000.0
+
+
+@pytree
+class Point:
+    """A state as the dynamics see it, in the metric's unwarped coordinates."""
+
+    state: VectorState
+    place: jax.Array
+    log_volume: Any  # of the warp, so that the density of `place` is the state's plus this
+    force: jax.Array
+
+    @property
+    def logdensity(self) -> jax.Array:
+        return self.state.logdensity + self.log_volume
+
+
+class GradientKernel(VectorKernel):
+    uses_gradient: ClassVar[bool] = True
+
+    step_size: Any = None
+    metric: Any = None
+    metric_kind: str | None = static(default=None)  # the kind to learn, if not left to warm-up
+    target_acceptance: float | None = static(default=None)
+
+    def point_at(self, state: VectorState) -> Point:
+        warp = self.metric.warp
+        return self._point(state, state.vector if warp is None else warp.straighten(state.vector))
+
+    def drift(self, point: Point, displacement: jax.Array, target: Target) -> Point:
+        """Move by a displacement of the round space, and evaluate the density there."""
+        warp, place = self.metric.warp, point.place + self.metric.push(displacement)
+        vector = place if warp is None else warp.bend(place)
+        return self._point(self.evaluate(vector, point.state.layout, target), place)
+
+    def _point(self, state: VectorState, place: jax.Array) -> Point:
+        if self.metric.warp is None:
+            return Point(state, place, 0.0, self.metric.pull(state.gradient))
+        log_volume, gradient = self.metric.warp.pull(place, state.gradient)
+        return Point(state, place, log_volume, self.metric.pull(gradient))
+
+    def fit_to(self, layout: Layout) -> Self:
+        step_size = 0.5 / layout.size**0.25 if self.step_size is None else self.step_size
+        metric = Metric(1.0) if self.metric is None else self.metric
+        metric = jax.tree.map(lambda leaf: cast(leaf, layout.dtype), metric)
+        fit_scale("metric", metric.scale, layout)
+        return self.replace(step_size=cast(step_size, layout.dtype), metric=metric)
+
+    @property
+    def unset(self) -> frozenset[str]:
+        return frozenset(name for name in ("step_size", "metric") if getattr(self, name) is None)
+
+
+def check_settings(step_size: Any, metric: Any, target_acceptance: Any) -> dict[str, Any]:
+    """The checked fields of a `GradientKernel`."""
+    settings: dict[str, Any] = {}
+    if step_size is not None:
+        settings["step_size"] = check_one_positive("step_size", step_size)
+    if isinstance(metric, str):
+        settings["metric_kind"] = check_choice("metric", metric, KINDS)
+    elif metric is not None:
+        settings["metric"] = metric if isinstance(metric, Metric) else Metric(cholesky("metric", metric))
+    if target_acceptance is not None:
+        settings["target_acceptance"] = float(check_fraction("target_acceptance", target_acceptance))
+    return settings
+
+
+def check_one_positive(name: str, value: Any) -> Any:
+    value = check_positive(name, value)
+    if value.ndim:
+        raise ValueError(f"{name} must be one number; give scales by coordinate as the metric")
+    return value

@@ -1,0 +1,59 @@
+"""The accept step that every Metropolis kernel shares."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from manychains.core.info import Info
+from manychains.core.kernel import Kernel
+from manychains.core.pytrees import pytree
+from manychains.core.streams import uniforms
+from manychains.core.target import Target
+
+
+@pytree
+class Proposal:
+    """A candidate state y, with log q(x | y) - log q(y | x) as its `correction`."""
+
+    state: Any
+    correction: Any = 0.0
+    info: Info = dataclasses.field(default_factory=dict)
+
+
+class Metropolis(Kernel):
+    """A kernel that proposes y and moves there with probability
+
+        min(1, p(y) q(x | y) / (p(x) q(y | x)))      (Hastings, 1970).
+
+    A subclass defines `propose`. Its states need a `logdensity`.
+    """
+
+    def propose(self, key: jax.Array, state: Any, target: Target) -> Proposal:
+        raise NotImplementedError(f"{type(self).__name__} must define propose(key, state, target)")
+
+    def step(self, key: jax.Array, state: Any, target: Target, **options: Any) -> tuple[Any, Info]:
+        proposal = self.propose(key, state, target, **options)
+        probability = acceptance_probability(state, proposal)
+        # The last number of the key's stream, which no proposal reaches.
+        accepted = uniforms(key, 1, probability.dtype, start=2**32 - 1)[0] < probability
+        state = select(accepted, proposal.state, state)
+        info = {"acceptance": probability, "logdensity": state.logdensity}
+        return state, info | defects(proposal.state.logdensity) | proposal.info
+
+
+def acceptance_probability(state: Any, proposal: Proposal) -> jax.Array:
+    """Zero where the ratio is NaN or the proposed density is infinite."""
+    log_ratio = proposal.state.logdensity - state.logdensity + proposal.correction
+    valid = (proposal.state.logdensity + proposal.correction < jnp.inf) & ~jnp.isnan(log_ratio)
+    return jnp.exp(jnp.minimum(jnp.where(valid, log_ratio, -jnp.inf), 0))
+
+
+def defects(logdensity: jax.Array) -> Info:
+    """Flags for the two values that no log density should take."""
+    return {"nan": jnp.isnan(logdensity), "infinite": logdensity == jnp.inf}
+
+
+def select(condition: jax.Array, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

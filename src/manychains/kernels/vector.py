@@ -1,0 +1,135 @@
+"""The base of the kernels that move one flat vector of free coordinates."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from manychains.core.checks import check_finite, check_positive
+from manychains.core.kernel import Kernel, Role, cast
+from manychains.core.layout import Layout
+from manychains.core.pytrees import PyTree, is_traced, pytree, static
+from manychains.core.target import Target
+
+
+@pytree
+class VectorState:
+    """A chain in free coordinates. The density and its gradient include the Jacobian."""
+
+    vector: jax.Array
+    logdensity: Any
+    gradient: Any
+    layout: Layout = static()
+
+    @property
+    def position(self) -> PyTree:
+        return self.layout.unpack(self.vector)[0]
+
+
+class VectorKernel(Kernel):
+    """Its `step` also takes a `stride` that multiplies the step size, for use in warm-up."""
+
+    uses_gradient: ClassVar[bool] = False
+
+    def refresh(self, state: Any, position: PyTree, target: Target) -> VectorState:
+        layout = Layout.of(position, target.constraints)
+        return self.evaluate(layout.pack(position), layout, target)
+
+    def evaluate(self, vector: jax.Array, layout: Layout, target: Target) -> VectorState:
+        def logdensity(vector: jax.Array) -> jax.Array:
+            position, log_jacobian = layout.unpack(vector)
+            return target.logdensity(position) + log_jacobian
+
+        if not self.uses_gradient:
+            return VectorState(vector, logdensity(vector), None, layout)
+        try:
+            return VectorState(vector, *jax.value_and_grad(logdensity)(vector), layout)
+        except (ValueError, NotImplementedError, TypeError) as error:
+            jax.eval_shape(logdensity, vector)  # a fault in the density itself is raised here
+            raise TypeError(
+                "JAX cannot take the gradient of logdensity. Choose a kernel that needs none: "
+                f"kernel=mc.slice_sampler() or kernel=mc.random_walk(). JAX said: {error}"
+            ) from error
+
+    def roles(self, position: PyTree, target: Target) -> PyTree:
+        return jax.tree.map(lambda _: Role.FREE, position)
+
+    def prepare(self, position: PyTree, target: Target) -> Self:
+        return self.fit_to(Layout.of(position, target.constraints))
+
+    def fit_to(self, layout: Layout) -> Self:
+        """`prepare`, given the layout of the vector."""
+        raise NotImplementedError
+
+    @property
+    def unset(self) -> frozenset[str]:
+        """The settings that warm-up is to learn."""
+        raise NotImplementedError
+
+
+def transform(scale: jax.Array, noise: jax.Array) -> jax.Array:
+    """Scale `noise` by a number, a vector or a matrix."""
+    if scale.ndim < 2:
+        return scale * noise
+    return jnp.matmul(scale, noise, precision="highest")
+
+
+def check_scale(name: str, scale: Any) -> Any:
+    """Check a number, a vector, a dict of these by name, or a matrix that multiplies noise."""
+    if isinstance(scale, dict):
+        return {key: _check_part(f"{name}[{key!r}]", part) for key, part in scale.items()}
+    scale = check_finite(name, scale)
+    if scale.ndim < 2:
+        return check_positive(name, scale)
+    if scale.ndim > 2 or scale.shape[0] != scale.shape[1]:
+        raise ValueError(f"{name} must be a number, a vector or a square matrix; got {scale.shape}")
+    if not is_traced(scale):
+        if np.any(np.triu(scale, 1)):
+            cholesky(name, scale)
+        else:
+            check_positive(f"the diagonal of {name}", np.diag(scale))
+    return scale
+
+
+def _check_part(name: str, part: Any) -> Any:
+    return check_scale(name, part) if isinstance(part, dict) else check_positive(name, part)
+
+
+def cholesky(name: str, covariance: Any) -> Any:
+    """The scale that has this covariance: a number, a vector of variances or a matrix."""
+    covariance = check_finite(name, covariance)
+    if covariance.ndim < 2:
+        return check_positive(name, covariance) ** 0.5
+    if is_traced(covariance):
+        return jnp.linalg.cholesky(covariance)
+    if covariance.ndim == 2 and covariance.shape[0] == covariance.shape[1]:
+        sd = np.sqrt(np.abs(np.diag(covariance)))
+        if np.all(np.abs(covariance - covariance.T) <= 1e-4 * np.outer(sd, sd)):
+            try:
+                return np.linalg.cholesky(covariance.astype(float))
+            except np.linalg.LinAlgError:
+                pass
+    raise ValueError(
+        f"{name} must be a symmetric positive definite matrix. If it is an estimate, add a small "
+        f"number to its diagonal. Got\n{covariance}"
+    )
+
+
+def fit_scale(name: str, scale: Any, layout: Layout) -> Any:
+    """A checked scale in the layout's dtype, with a dict laid out as a vector."""
+    if isinstance(scale, dict):
+        try:
+            parts = layout.structure.flatten_up_to(scale)
+            xp = jnp if is_traced(scale) else np
+            pairs = zip(parts, layout.free_shapes, strict=True)
+            scale = xp.concatenate([xp.broadcast_to(part, shape).ravel() for part, shape in pairs])
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{name} must match the position's names and shapes: {error}") from None
+    scale = cast(scale, layout.dtype)
+    if any(length != layout.size for length in scale.shape):
+        raise ValueError(
+            f"{name} has the shape {scale.shape}, but the kernel moves {layout.size} free "
+            f"coordinates. Give one number, {layout.size} of them or a square matrix of that size"
+        )
+    return scale

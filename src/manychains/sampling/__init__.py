@@ -1,0 +1,1 @@
+"""From a kernel to a diagnosed run: the scan, the driver, placement and the result."""

@@ -1,0 +1,94 @@
+"""What a run's statistics say is wrong, beyond what its draws show."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from manychains.core.info import Info
+from manychains.core.kernel import Role
+from manychains.core.pytrees import PyTree, leaf_names
+from manychains.diagnostics import Summary, summary
+
+_FLOAT64 = (
+    'Turn on float64 with jax.config.update("jax_enable_x64", True) at the start of the program, '
+    "and give init and data in float64"
+)
+
+
+def faults(stats: Info, table: Summary, dtype: Any, roles: PyTree, filtered: bool) -> Iterator[str]:
+    """Signs that the draws may not be from the target. `filtered` says that `keep` hid some."""
+    if count := _count(stats, "divergent"):
+        yield (
+            f"{count} had a divergent trajectory, so the chains may be missing a region of high "
+            "curvature, such as the neck of a funnel. Reparameterise (write a group's effects as "
+            "mean + scale * z), or take smaller steps with kernel=mc.hmc(target_acceptance=0.95)."
+        )
+    if count := _count(stats, "infinite"):
+        yield (
+            f"{count} met a log density of +inf, which was rejected. The density is unbounded and "
+            "may be improper: look for a scale that can reach 0, and declare constraints=."
+        )
+    for name, rates in stats.items():
+        reported = rates[~np.isnan(rates)] if name.endswith(".acceptance") else []
+        if len(reported) and np.mean(reported) < 1e-3:
+            yield (
+                f"The update of {name.removesuffix('.acceptance')} is stuck: it is hardly ever "
+                "accepted. Propose smaller moves, or leave the scale to warm-up."
+            )
+    pairs = zip(leaf_names(roles), jax.tree.leaves(roles), strict=True)
+    if fixed := [name for name, role in pairs if role == Role.FIXED]:
+        yield (
+            f"The kernel never updates {', '.join(fixed)}, so the draws are conditional on the "
+            "start. Add a block for each, or pass what is known as data."
+        )
+    yield from _imprecision(stats, table, dtype)
+    heights = stats.get("logdensity")
+    if filtered and heights is not None and table.converged and np.isfinite(heights).all():
+        if summary(heights).remarks[0] in ("chains disagree", "stray chain"):
+            yield (
+                "The chains have not converged: they agree on what is kept, but not on the log "
+                "density. Run without keep= to see which parameters differ."
+            )
+
+
+def cautions(stats: Info) -> Iterator[str]:
+    """What the user should know, though the draws may well be right."""
+    if count := _count(stats, "nan"):
+        yield (
+            f"{count} met a NaN log density or gradient, which was rejected. That is harmless if "
+            "the density is zero there; declare constraints= or return -inf to say so."
+        )
+    if "saturated" in stats and np.mean(stats["saturated"]) > 0.1:
+        yield (
+            f"{_count(stats, 'saturated')} reached NUTS's max_depth, which makes the chains slow. "
+            "Raise it, or reparameterise."
+        )
+
+
+def _imprecision(stats: Info, table: Summary, dtype: Any) -> Iterator[str]:
+    heights = stats.get("logdensity", np.zeros(1))
+    height = np.max(np.abs(heights[..., -1]), initial=0, where=np.isfinite(heights[..., -1]))
+    if np.spacing(height) > 0.05:
+        yield (
+            f"There is too little precision: log densities near {height:.2g} in size are rounded to "
+            f"steps of {np.spacing(height):.2g} in {heights.dtype}, which distorts the target. "
+            f"{_FLOAT64 if heights.dtype == np.float32 else 'Check that the density is proper'}, "
+            "or drop its constant terms."
+        )
+    if np.dtype(dtype).kind == "f":
+        coarse = (table.sd > 0) & (table.sd < 8 * np.finfo(dtype).eps * np.abs(table.mean))
+        # A quantity that is constant but for rounding, such as a diagonal of ones, is no concern.
+        coarse &= np.abs(table.mean - 1) > 1e-5
+        if coarse.any():
+            yield (
+                f"There is too little precision: {table.names[np.argmax(coarse)]} varies by little "
+                f"more than the rounding of {dtype}. "
+                f"{_FLOAT64 + ', or centre' if dtype == np.float32 else 'Centre'} the parameter."
+            )
+
+
+def _count(stats: Info, flag: str) -> str:
+    count = np.count_nonzero(stats.get(flag, 0))
+    return f"{count:,} of {stats[flag].size:,} draws" if count else ""

@@ -1,0 +1,161 @@
+"""`sample`: from a log density to a diagnosed posterior."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from manychains.adaptation.schedule import Warmup, attach_learners
+from manychains.core.arrays import as_arrays
+from manychains.core.captured import cached, static_parts
+from manychains.core.checks import check_callable, check_count, check_key
+from manychains.core.kernel import Kernel, check_kernel
+from manychains.core.layout import resolve_constraints
+from manychains.core.pytrees import PyTree, is_traced
+from manychains.kernels.hamiltonian import hmc
+from manychains.sampling import scan, starts
+from manychains.sampling.driver import Chains, drive
+from manychains.sampling.placement import Placement, compiler_options, default_chains
+from manychains.sampling.program import Model, Program, make_counters
+from manychains.sampling.progress import Progress
+from manychains.sampling.result import Run, conclude, new_store
+
+_DRAWS_IN_ALL, _LEAST_DRAWS = 20_000, 100
+_START_ATTEMPTS = 40
+
+
+def sample(
+    key: jax.Array,
+    logdensity: Callable | None,
+    init: Any,
+    *,
+    data: PyTree = None,
+    kernel: Kernel | None = None,
+    constraints: Any = None,
+    chains: int | None = None,
+    draws: int | None = None,
+    warmup: int | None = None,
+    thin: int = 1,
+    keep: Callable | None = None,
+    progress: Any = "auto",
+) -> Run:
+    """Draw from the distribution with the given unnormalised log density, and diagnose the draws.
+
+    Args:
+        key: A PRNG key, which on one set-up fixes the result.
+        logdensity: `logdensity(position)`, or `logdensity(position, data)`, for one chain. It may
+            be None under a pure Gibbs kernel.
+        init: One position, about which chains are spread; a function of a key that returns one;
+            or `per_chain(starts)`.
+        data: A pytree of arrays. New data of the same shapes compile nothing.
+        kernel: By default `hmc()`. Settings left as None are tuned in warm-up.
+        constraints: One of `mc.constraints`, or a dict of them by name.
+        chains: By default 16 or more on a CPU, and 256 on a GPU.
+        draws: For each chain. By default about 20,000 are kept in all.
+        warmup: Steps before the first draw. By default, as many as tuning needs.
+        thin: Steps for each draw that is kept.
+        keep: `keep(position)` is stored in place of the position.
+        progress: True, False, or "auto" for a bar on a terminal or in a notebook.
+
+    >>> def logdensity(p, y):
+    ...     return jnp.sum(jax.scipy.stats.norm.logpdf(y, p["mu"], p["sigma"]))
+    >>> run = mc.sample(
+    ...     jax.random.key(0), logdensity, {"mu": 0, "sigma": 1},
+    ...     data=np.linspace(2, 4, 50), constraints={"sigma": mc.constraints.positive},
+    ... )
+    >>> run.converged, round(run.summary()["mu"]["mean"], 1)
+    (True, 3.0)
+    """
+    if is_traced((key, init, data, kernel)):
+        raise TypeError("sample cannot run under jit, vmap or grad; run_chains can")
+    seed, bar = host_seed(check_key(key)), Progress(progress)
+    for name, function in {"logdensity": logdensity, "keep": keep}.items():
+        if function is not None:
+            check_callable(name, function, f"{name}(position)")
+    kernel = hmc() if kernel is None else jax.device_get(check_kernel("kernel", kernel))
+    count = _count_chains(chains, init)
+    draws = check_count("draws", max(-(-_DRAWS_IN_ALL // count), _LEAST_DRAWS) if draws is None else draws)
+    warmup = None if warmup is None else check_count("warmup", warmup, minimum=0)
+    thin, data = check_count("thin", thin), jax.device_put(as_arrays(data, "data"))
+
+    positions = starts.draw_starts(init, seed, count, attempt=0)
+    one = starts.check_position("init", scan.first_chain(positions))
+    resolved = resolve_constraints(constraints, one)
+    functions = [logdensity, keep, *static_parts(kernel)]
+    settings = _signature((kernel, one, data)), resolved
+
+    with cached(functions, settings, lambda: Model(logdensity, kernel, one, data, resolved, keep)) as model:
+        positions = scan.promote(positions, model.roles)
+        kernel = kernel if warmup == 0 else attach_learners(kernel)
+        kernel = kernel.prepare(scan.first_chain(positions), model.target(data))
+        kernel = jax.tree.map(lambda leaf: as_arrays(leaf, "kernel"), kernel)
+        placement = Placement.plan(count, model.footprint)
+        program, states = _begin(model, kernel, placement, init, positions, data, seed)
+
+    begun = Chains(program, placement, data, seed, thin, Warmup.begin(kernel, count, warmup), states)
+    store = new_store(begun, draws)
+    return conclude(drive(begun, store, 0, draws, bar), store)
+
+
+def host_seed(key: jax.Array) -> np.ndarray:
+    """Two well-mixed words from a key, without compiling anything."""
+    return np.random.SeedSequence(np.asarray(jax.random.key_data(key)).tolist()).generate_state(2)
+
+
+def _count_chains(chains: int | None, init: Any) -> int:
+    if not isinstance(init, starts.PerChain):
+        return default_chains() if chains is None else check_count("chains", chains)
+    if chains is not None and check_count("chains", chains) != init.chains:
+        raise ValueError(f"chains is {chains}, but init has {init.chains} starts; leave chains out")
+    return init.chains
+
+
+def _signature(tree: PyTree) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((np.shape(x), np.result_type(getattr(x, "dtype", x))) for x in leaves)
+
+
+def _begin(
+    model: Model,
+    kernel: Kernel,
+    placement: Placement,
+    init: Any,
+    positions: PyTree,
+    data: PyTree,
+    seed: np.ndarray,
+) -> tuple[Program, list[Any]]:
+    """Start every chain, drawing again for those whose random start is impossible."""
+    spreads = not (callable(init) or isinstance(init, starts.PerChain))
+    shape = placement.chains, model.spread_layout.size if spreads else 0
+    generator = np.random.default_rng(seed)
+    dtype = model.spread_layout.dtype if shape[1] else np.float32
+    offsets = generator.uniform(-1, 1, shape).astype(dtype)
+
+    variant = _signature(kernel), placement.size, shape[1]
+    if variant not in model.programs:
+        example = placement.share((positions, offsets), placement.groups[0])
+        model.programs[variant] = Program(model, kernel, *example, data, compiler_options())
+    program = model.programs[variant]
+
+    def begin(_: int, group: slice) -> Any:
+        own = placement.share((positions, offsets), group)
+        return program.begin(kernel, *own, data, make_counters(seed, group.start))
+
+    attempts = _START_ATTEMPTS if callable(init) or shape[1] else 1
+    for attempt in range(1, attempts + 1):
+        states = placement.map(begin)
+        good = np.concatenate([starts.usable(group, placement.size) for group in states])
+        good = good[: placement.chains]
+        if good.all():
+            return program, states
+        fresh = scan.promote(starts.draw_starts(init, seed, len(good), attempt), model.roles)
+        moved = starts.spread_radius(attempt) * generator.uniform(-1, 1, shape).astype(dtype)
+        if attempt < attempts:
+            positions, offsets = jax.tree.map(
+                lambda old, new, good=good: np.where(good, old.T, new.T).T, (positions, offsets), (fresh, moved)
+            )
+
+    chain = int(np.argmin(good))
+    position = jax.tree.map(lambda leaf: leaf[chain], positions)
+    raise ValueError(starts.explain_failure(chain, position, model.target(data), attempts > 1))

@@ -1,0 +1,119 @@
+"""The pure loop: `lax.scan` over vmapped chains."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from manychains.core.arrays import as_arrays
+from manychains.core.checks import check_callable, check_count, check_key
+from manychains.core.info import Info, as_info
+from manychains.core.kernel import Kernel, Role, check_kernel, is_floating
+from manychains.core.layout import resolve_constraints
+from manychains.core.pytrees import PyTree
+from manychains.core.streams import chain_keys, seed_from, with_suitable_key
+from manychains.core.target import Target
+from manychains.sampling.starts import PerChain, check_position, per_chain
+
+START = np.uint32(2**32 - 1)  # the step whose keys go to `init`
+
+
+def init_chains(kernel: Kernel, keys: jax.Array, positions: PyTree, target: Target) -> Any:
+    def init(key: jax.Array, position: PyTree) -> Any:
+        return with_suitable_key(lambda key: kernel.init(key, position, target), key)
+
+    return jax.vmap(init)(keys, positions)
+
+
+def step_chains(kernel: Kernel, keys: jax.Array, states: Any, target: Target) -> tuple[Any, Info]:
+    def step(key: jax.Array, state: Any) -> tuple[Any, Info]:
+        state, info = with_suitable_key(lambda key: kernel.step(key, state, target), key)
+        return state, as_info(info)
+
+    return jax.vmap(step)(keys, states)
+
+
+def promote(positions: PyTree, roles: PyTree) -> PyTree:
+    """Make floats of the integers that the kernel gives fractional values."""
+    floats = [leaf.dtype for leaf in jax.tree.leaves(positions) if is_floating(leaf)]
+    dtype = np.result_type(*floats) if floats else jax.dtypes.canonicalize_dtype(float)
+
+    def convert(leaf: Any, role: Role) -> Any:
+        return leaf.astype(dtype) if role >= Role.REAL and not is_floating(leaf) else leaf
+
+    return jax.tree.map(convert, positions, roles)
+
+
+def first_chain(positions: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[0], positions)
+
+
+def run_chains(
+    key: jax.Array,
+    kernel: Kernel,
+    logdensity: Callable | None,
+    starts: PyTree,
+    steps: int,
+    data: PyTree = None,
+    *,
+    constraints: Any = None,
+) -> tuple[PyTree, Info]:
+    """Take `steps` steps from `starts`, whose leaves have a leading axis of chains.
+
+    Returns the draws and the kernel's statistics, with leading axes (chain, draw). This is a pure
+    function, for use under `jit`, `vmap` and `grad`. It has no warm-up and no diagnosis: a setting
+    left as None takes a value that suits a standard normal.
+
+    >>> def jump(scale):
+    ...     kernel, starts = mc.random_walk(scale), jnp.zeros(64)
+    ...     draws, _ = mc.run_chains(jax.random.key(0), kernel, lambda x: -x**2 / 2, starts, 200)
+    ...     return jnp.mean(jnp.diff(draws) ** 2)
+    >>> int(jax.vmap(jump)(jnp.array([0.2, 2.4, 30.0])).argmax())
+    1
+    """
+    key, kernel = check_key(key), check_kernel("kernel", kernel)
+    if logdensity is not None:
+        check_callable("logdensity", logdensity, "logdensity(position)")
+    starts = (starts if isinstance(starts, PerChain) else per_chain(starts)).starts
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
+    resolved = resolve_constraints(constraints, check_position("starts", one))
+    steps, data = check_count("steps", steps), as_arrays(data, "data")
+    return _scan(key, kernel, starts, data, logdensity, resolved, steps)
+
+
+@functools.partial(jax.jit, static_argnames=("logdensity", "constraints", "steps"))
+def _scan(
+    key: jax.Array,
+    kernel: Kernel,
+    starts: PyTree,
+    data: PyTree,
+    logdensity: Any,
+    constraints: Any,
+    steps: int,
+) -> tuple[PyTree, Info]:
+    target = Target.binder(logdensity)(data, jax.tree.structure(starts).unflatten(constraints))
+    starts = promote(starts, roles_of(kernel, first_chain(starts), target))
+    kernel = kernel.prepare(first_chain(starts), target)
+    seed, chains = seed_from(key), jnp.arange(len(jax.tree.leaves(starts)[0]), dtype=jnp.uint32)
+
+    def advance(states: Any, step: jax.Array) -> Any:
+        states, info = step_chains(kernel, chain_keys(seed, chains, step), states, target)
+        return states, (jax.vmap(lambda state: state.position)(states), info)
+
+    states = init_chains(kernel, chain_keys(seed, chains, START), starts, target)
+    _, trace = jax.lax.scan(advance, states, jnp.arange(steps, dtype=jnp.uint32))
+    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), trace)
+
+
+def roles_of(kernel: Kernel, position: PyTree, target: Target) -> PyTree:
+    """`kernel.roles`, asked again after promotion, since one fraction can lead to another."""
+    roles = jax.tree.map(lambda _: Role.FIXED, position)
+    for _ in jax.tree.leaves(position):
+        roles = jax.tree.map(max, roles, kernel.roles(position, target))
+        before, position = position, promote(position, roles)
+        if all(jax.tree.leaves(jax.tree.map(lambda a, b: a.dtype == b.dtype, before, position))):
+            break
+    return roles

@@ -1,0 +1,143 @@
+"""Where chains start, and what to say when they cannot."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from manychains.core.arrays import as_arrays
+from manychains.core.captured import cached
+from manychains.core.kernel import State, brief, is_floating
+from manychains.core.pytrees import PyTree, find, leaf_names, pytree
+from manychains.core.streams import chain_keys, with_suitable_key
+from manychains.core.target import Target
+from manychains.kernels.vector import VectorState
+
+
+@pytree
+class PerChain:
+    starts: PyTree
+
+    @property
+    def chains(self) -> int:
+        return len(jax.tree.leaves(self.starts)[0])
+
+
+def per_chain(starts: PyTree) -> PerChain:
+    """Mark `starts` as the exact start of each chain: every leaf has a leading axis of chains.
+
+    A list of dicts, one for each chain, will do too.
+    """
+    if isinstance(starts, list) and starts and all(isinstance(one, dict) for one in starts):
+        starts = jax.tree.map(lambda *rows: np.stack(rows), *(as_arrays(x, "starts") for x in starts))
+    starts = as_arrays(starts, "starts")
+    lengths = {leaf.shape[0] if leaf.shape else 0 for leaf in jax.tree.leaves(starts)}
+    if len(lengths) != 1 or 0 in lengths:
+        shapes = jax.tree.map(lambda leaf: str(leaf.shape), starts)
+        raise ValueError(f"starts must have the same leading axis of chains in each leaf; got {shapes}")
+    return PerChain(starts)
+
+
+def check_position(name: str, position: PyTree) -> PyTree:
+    leaves = jax.tree.leaves(position)
+    if not sum(math.prod(leaf.shape) for leaf in leaves):
+        raise ValueError(f"{name} holds no numbers; give a value for each parameter")
+    for label, leaf in zip(leaf_names(position, name), leaves, strict=True):
+        if leaf.dtype.kind not in "biuf" or (is_floating(leaf) and leaf.dtype.itemsize < 4):
+            raise TypeError(f"{label} is {leaf.dtype}; use integers, float32 or float64 in {name}")
+    return position
+
+
+def draw_starts(init: Any, seed: np.ndarray, chains: int, attempt: int) -> PyTree:
+    """A position for each chain, on the host, before any spreading."""
+    if isinstance(init, PerChain):
+        return jax.device_get(init.starts)
+    if callable(init):
+        step = np.uint32(2**32 - 2 - attempt)
+        with cached([init], chains, lambda: _start_maker(init, chains)) as make:
+            return jax.device_get(make(seed, step))
+    position = jax.device_get(as_arrays(init, "init"))
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape)), position)
+
+
+def _start_maker(init: Callable, chains: int) -> Callable:
+    def one(key: jax.Array) -> PyTree:
+        return as_arrays(with_suitable_key(init, key), "init(key)")
+
+    def keys(seed: Any, step: Any) -> jax.Array:
+        return chain_keys(seed, np.arange(chains, dtype=np.uint32), step)
+
+    def one_by_one(seed: Any, step: Any) -> PyTree:
+        return jax.tree.map(lambda *rows: np.stack(rows), *map(one, keys(seed, step)))
+
+    # Traced once, a function that draws from NumPy would give every chain the same start.
+    together = jax.jit(lambda seed, step: jax.vmap(one)(keys(seed, step)))
+
+    @functools.cache
+    def traceable() -> bool:
+        try:
+            starts = jax.device_get(together(np.zeros(2, np.uint32), np.uint32(0)))
+        except jax.errors.JAXTypeError:
+            return False
+        return any(np.any(leaf != leaf[:1]) for leaf in jax.tree.leaves(starts))
+
+    return lambda seed, step: (together if traceable() else one_by_one)(seed, step)
+
+
+def spread_radius(attempt: int) -> float:
+    """Starts lie within 1 of the given position, in free coordinates; closer if that keeps failing."""
+    return 0.5 ** max(attempt - 8, 0)
+
+
+def usable(states: Any, chains: int) -> np.ndarray:
+    """For each chain, whether all that its kernels computed at the start is finite."""
+    good = np.ones(chains, bool)
+    for leaf in jax.tree.leaves([*find(State, states), *find(VectorState, states)] or states):
+        if not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            good &= np.isfinite(np.asarray(leaf)).reshape(chains, -1).all(axis=1)
+    return good
+
+
+def explain_failure(chain: int, position: PyTree, target: Target, retried: bool) -> str:
+    """Why a chain cannot start at `position`, naming the parameter at fault."""
+    position = jax.device_put(position)
+    names, (leaves, structure) = leaf_names(position), jax.tree.flatten(position)
+    shown = [f"{name}={brief(leaf)}" for name, leaf in zip(names, leaves, strict=True)]
+    opening = f"chain {chain} cannot start"
+    remedy = "Change init" + (" (other random starts failed too)" if retried else "")
+
+    for text, leaf, constraint in zip(shown, leaves, jax.tree.leaves(target.constraints), strict=True):
+        if not np.all(np.isfinite(leaf)):
+            return f"{opening}: {text} is not finite. {remedy}"
+        if not constraint.contains(leaf):
+            return f"{opening}: {text} is not strictly inside its constraint, {constraint!r}. {remedy}"
+
+    value = target(position)
+    if np.isfinite(value):
+        slopes = jax.tree.leaves(jax.grad(target, allow_int=True)(position))
+        faulty = [t for t, g in zip(shown, slopes, strict=True) if is_floating(g) and not np.isfinite(g).all()]
+        return (
+            f"{opening}: the gradient of logdensity is NaN or infinite in "
+            f"{_some(faulty or shown)}. {remedy}. A jnp.where gives NaN gradients if the branch "
+            "not taken is NaN, so guard that branch's input too; or use kernel=mc.slice_sampler()"
+        )
+
+    def mends(index: int) -> bool:
+        trials = (np.full_like(leaves[index], guess) for guess in (0.5, 1, 0))
+        changed = (structure.unflatten([*leaves[:index], x, *leaves[index + 1 :]]) for x in trials)
+        return any(np.isfinite(target(trial)) for trial in changed)
+
+    faulty = [text for index, text in enumerate(shown[:200]) if mends(index)]
+    kind = "NaN" if np.isnan(value) else "infinite" if value > 0 else "zero (logdensity is -inf)"
+    hints = f"{remedy}, or declare the parameter's range with constraints="
+    for name, leaf in zip(leaf_names(target.data, "data"), jax.tree.leaves(target.data), strict=True):
+        if np.isnan(leaf).any():
+            hints += f". Note that {name} in data holds NaN"
+    return f"{opening}: the density is {kind} at {_some(faulty or shown)}. {hints}"
+
+
+def _some(texts: list[str]) -> str:
+    return ", ".join(texts[:5]) + (f" and {len(texts) - 5} more" if len(texts) > 5 else "")
