@@ -122,7 +122,9 @@ def mixture(data):
         p = report(u)
         log_weights = log_sigmoid(u["logit"]), log_sigmoid(-u["logit"])
         first, second = (
-            log_weights[k] - u["log_sigma"][k] - 0.5 * ((data["y"] - p["mu"][k]) / p["sigma"][k]) ** 2
+            log_weights[k]
+            - u["log_sigma"][k]
+            - 0.5 * ((data["y"] - p["mu"][k]) / p["sigma"][k]) ** 2
             for k in range(2)
         )
         prior = normal(p["mu"], 0, 2) + normal(p["sigma"], 0, 2) + 4 * sum(log_weights)
@@ -158,7 +160,9 @@ def radon(data):
     def logdensity(u, data):
         p = exponentiate(u)
         prior = normal(p["u"], 0, 1) + normal(p["sigma_a"], 0, 1) + normal(p["sigma_y"], 0, 1)
-        prior += normal(p["mu"], 0, 10) + normal(p["b"], 0, 10) + u["log_sigma_a"] + u["log_sigma_y"]
+        prior += (
+            normal(p["mu"], 0, 10) + normal(p["b"], 0, 10) + u["log_sigma_a"] + u["log_sigma_y"]
+        )
         mean = (p["mu"] + p["sigma_a"] * p["u"])[data["county"]]
         mean += p["b"][0] * data["uranium"] + p["b"][1] * data["floor"]
         return prior + normal(data["y"], mean, p["sigma_y"])

@@ -1,9 +1,20 @@
 """Monte Carlo inference in JAX."""
 
-from manychains import constraints, diagnostics
+from manychains import constraints, diagnostics, distributions, markov, plots
 from manychains.core.kernel import Kernel, State
 from manychains.core.problems import ReliabilityWarning
 from manychains.core.pytrees import static
+from manychains.independent import (
+    bootstrap,
+    controlled_mean,
+    expectation,
+    importance_sample,
+    integrate,
+    monte_carlo_test,
+    permutation_test,
+    rejection_sample,
+    resample,
+)
 from manychains.kernels.combinators import block, cycle, mixture
 from manychains.kernels.conditionals import gibbs
 from manychains.kernels.coordinates import one_at_a_time
@@ -27,19 +38,31 @@ __all__ = [
     "Run",
     "State",
     "block",
+    "bootstrap",
     "constraints",
+    "controlled_mean",
     "cycle",
     "diagnostics",
+    "distributions",
+    "expectation",
     "gibbs",
     "hmc",
+    "importance_sample",
     "independence",
+    "integrate",
     "mala",
+    "markov",
     "metropolis_hastings",
     "mixture",
+    "monte_carlo_test",
     "nuts",
     "one_at_a_time",
     "per_chain",
+    "permutation_test",
+    "plots",
     "random_walk",
+    "rejection_sample",
+    "resample",
     "run_chains",
     "sample",
     "slice_sampler",

@@ -94,7 +94,13 @@ def fit(sample: Sample, old: Metric, reach: float = 1.0, diagonal: bool = False)
     plain = Metric(np.diag(scale)) if old.scale.ndim == 2 else Metric(scale)
     if old.directions is not None:
         plain = Metric(scale, old.directions, np.ones_like(old.stretch))
-    if diagonal or size == 1 or count < 16 or not moved.all() or plain.scale.ndim + (old.directions is not None) == 1:
+    if (
+        diagonal
+        or size == 1
+        or count < 16
+        or not moved.all()
+        or plain.scale.ndim + (old.directions is not None) == 1
+    ):
         return plain
     gradients = None if sample.gradients is None else sample.gradients * scale
     halves = Sample(sample.draws / scale, gradients, True).halves()

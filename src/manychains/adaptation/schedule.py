@@ -47,7 +47,9 @@ def attach_learners(kernel: Kernel) -> Kernel:
 
 
 def detach_learners(kernel: Kernel) -> Kernel:
-    return map_kernels(lambda inner: inner.finish() if isinstance(inner, Learner) else inner, kernel)
+    return map_kernels(
+        lambda inner: inner.finish() if isinstance(inner, Learner) else inner, kernel
+    )
 
 
 def records_of(state: PyTree) -> dict[int, jax.Array]:
@@ -102,14 +104,20 @@ class Warmup:
         for label, new in records.items():
             new = new[:, : _MOST_RECORDS // 8]
             windows[label] = np.concatenate([self.windows.get(label, new[:0]), new])
-        warmup = self._with(windows=windows, recorded=self.recorded + count, fresh=self.fresh + count)
+        warmup = self._with(
+            windows=windows, recorded=self.recorded + count, fresh=self.fresh + count
+        )
         return warmup._learn() if warmup.fresh == self.planned else warmup
 
     def _learn(self) -> Self:
         # Early draws are forgotten, because they come from elsewhere.
         memory = self.recorded // 2
         if self.stage > Stage.EXPLORE:
-            memory = self.recorded - self.stage_start + (self.stage_start // 4) * (self.recorded - self.stage_start < 40)
+            memory = (
+                self.recorded
+                - self.stage_start
+                + (self.stage_start // 4) * (self.recorded - self.stage_start < 40)
+            )
         memory = max(min(memory, max(_MOST_RECORDS // self.chains, 8)), self.fresh)
         warmup = self._with(windows={k: w[-memory:] for k, w in self.windows.items()})
         verdicts = []

@@ -53,7 +53,9 @@ class StepLearner(Learner):
         return self._with_record(self.kernel.init(key, position, target), 0.0, {})
 
     def refresh(self, state: Learning, position: PyTree, target: Target) -> Learning:
-        return Learning(self.kernel.refresh(state.inner, position, target), state.record, self.label)
+        return Learning(
+            self.kernel.refresh(state.inner, position, target), state.record, self.label
+        )
 
     def step(self, key: jax.Array, state: Learning, target: Target) -> tuple[Learning, Info]:
         log_stride = state.record[0]
@@ -126,7 +128,11 @@ class StepLearner(Learner):
 def _arrived(records: Records, size: int) -> bool:
     """Whether the log density has stopped climbing, with no chain left far below the others."""
     heights = records.logdensity
-    early, late = (half.mean(axis=0) for half in np.array_split(heights, 2)) if len(heights) > 1 else (-np.inf, heights[0])
+    early, late = (
+        (half.mean(axis=0) for half in np.array_split(heights, 2))
+        if len(heights) > 1
+        else (-np.inf, heights[0])
+    )
     typical = 1 + np.sqrt(size / 2)  # its standard deviation under a normal target
     if len(heights) > 100:  # by now a low chain that is not climbing is in another mode
         return bool(np.max(late - early) < 2 * max(typical, np.median(heights.std(axis=0))))

@@ -100,10 +100,17 @@ def _contents(value: Any) -> list[Any]:
     if isinstance(value, types.ModuleType | type | jax.Array):
         return []
     if hasattr(value, "to_numpy"):  # a table or a column, which may be changed in place
-        return [value[name] for name in value.columns] if hasattr(value, "columns") else [value.to_numpy()]
+        return (
+            [value[name] for name in value.columns]
+            if hasattr(value, "columns")
+            else [value.to_numpy()]
+        )
     if type(value).__module__.partition(".")[0] in ("jax", "jaxlib", "logging"):
         return []
-    return [*getattr(value, "__dict__", {}).values(), type(value).__call__ if callable(value) else None]
+    return [
+        *getattr(value, "__dict__", {}).values(),
+        type(value).__call__ if callable(value) else None,
+    ]
 
 
 def _names(code: types.CodeType) -> Iterator[str]:

@@ -69,7 +69,9 @@ class Bounded(Constraint):
     def contains(self, value: jax.Array) -> Any:
         lower, upper = self._bounds(value.shape)
         if jnp.issubdtype(value.dtype, jnp.floating):
-            return jnp.all((value > lower.astype(value.dtype)) & (value < upper.astype(value.dtype)))
+            return jnp.all(
+                (value > lower.astype(value.dtype)) & (value < upper.astype(value.dtype))
+            )
         return jnp.all((value.astype(float) > lower) & (value.astype(float) < upper))
 
     def _bounds(self, shape: Shape) -> list[np.ndarray]:

@@ -78,7 +78,9 @@ class Kernel:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def __repr__(self) -> str:
-        settings = (f"{name}={brief(value)}" for name, value in vars(self).items() if value is not None)
+        settings = (
+            f"{name}={brief(value)}" for name, value in vars(self).items() if value is not None
+        )
         return f"{type(self).__name__}({', '.join(settings)})"
 
 

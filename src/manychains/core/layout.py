@@ -28,7 +28,9 @@ class Layout:
         """`constraints` is None, or has one `Constraint` for each leaf of the position."""
         leaves, structure = jax.tree.flatten(position)
         shapes, dtypes = tuple(x.shape for x in leaves), tuple(np.dtype(x.dtype) for x in leaves)
-        return cls(structure, shapes, dtypes, tuple(jax.tree.leaves(constraints) or [real] * len(leaves)))
+        return cls(
+            structure, shapes, dtypes, tuple(jax.tree.leaves(constraints) or [real] * len(leaves))
+        )
 
     @property
     def free_shapes(self) -> list[Shape]:

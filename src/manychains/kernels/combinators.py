@@ -59,7 +59,9 @@ class _Several(Combinator):
         self, index: int, key: jax.Array, state: Nested, target: Target
     ) -> tuple[Nested, Info]:
         moved, info = resume(self.kernels[index], key, state.inner[index], state.position, target)
-        return Nested(moved.position, (*state.inner[:index], moved, *state.inner[index + 1 :])), info
+        return Nested(
+            moved.position, (*state.inner[:index], moved, *state.inner[index + 1 :])
+        ), info
 
 
 class Cycle(_Several):
@@ -164,7 +166,9 @@ def as_names(argument: str, names: Any) -> Names:
     for index, name in enumerate(names):
         for other in names[:index]:
             if f"{name}.".startswith(f"{other}.") or other.startswith(f"{name}."):
-                raise ValueError(f"{argument} holds {other!r} and {name!r}, which overlap; drop one")
+                raise ValueError(
+                    f"{argument} holds {other!r} and {name!r}, which overlap; drop one"
+                )
     return tuple(names)
 
 

@@ -60,7 +60,9 @@ def gibbs(conditionals: Mapping[Any, Callable], scan: str = "systematic") -> Ker
     """
     check_choice("scan", scan, ("systematic", "random"))
     if not isinstance(conditionals, Mapping) or not conditionals:
-        raise TypeError(f"conditionals must be a dict from names to functions; got {conditionals!r}")
+        raise TypeError(
+            f"conditionals must be a dict from names to functions; got {conditionals!r}"
+        )
     kernels = [
         Conditional(
             as_names("each key of conditionals", names),

@@ -74,9 +74,13 @@ def check_settings(step_size: Any, metric: Any, target_acceptance: Any) -> dict[
     if isinstance(metric, str):
         settings["metric_kind"] = check_choice("metric", metric, KINDS)
     elif metric is not None:
-        settings["metric"] = metric if isinstance(metric, Metric) else Metric(cholesky("metric", metric))
+        settings["metric"] = (
+            metric if isinstance(metric, Metric) else Metric(cholesky("metric", metric))
+        )
     if target_acceptance is not None:
-        settings["target_acceptance"] = float(check_fraction("target_acceptance", target_acceptance))
+        settings["target_acceptance"] = float(
+            check_fraction("target_acceptance", target_acceptance)
+        )
     return settings
 
 

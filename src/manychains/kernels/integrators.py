@@ -23,12 +23,16 @@ LEAPFROG, GAUSSIAN, ISOKINETIC = range(3)
 
 def durations(integrator: Any, size: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The lengths of a half kick and of a drift."""
-    return _either(integrator, GAUSSIAN, lambda: (jnp.tan(size / 2), jnp.sin(size)), lambda: (size / 2, size))
+    return _either(
+        integrator, GAUSSIAN, lambda: (jnp.tan(size / 2), jnp.sin(size)), lambda: (size / 2, size)
+    )
 
 
 def launch(integrator: Any, noise: jax.Array) -> jax.Array:
     """The first momentum, from standard normal noise."""
-    return _either(integrator, ISOKINETIC, lambda: noise / jnp.sqrt(jnp.mean(noise**2)), lambda: noise)
+    return _either(
+        integrator, ISOKINETIC, lambda: noise / jnp.sqrt(jnp.mean(noise**2)), lambda: noise
+    )
 
 
 def kick(

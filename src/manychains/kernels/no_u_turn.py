@@ -81,8 +81,12 @@ class NUTS(GradientKernel):
             broken = ~valid | divergent | jnp.any(turned & (spans[1:] < count))
             closes = _is_power_of_two(count) & ~broken
 
-            log_half = jnp.logaddexp(jnp.where(opens, -jnp.inf, path.log_candidate_weight), log_weight)
-            candidate = select(jnp.log(for_point) < log_weight - log_half, point.state, path.candidate)
+            log_half = jnp.logaddexp(
+                jnp.where(opens, -jnp.inf, path.log_candidate_weight), log_weight
+            )
+            candidate = select(
+                jnp.log(for_point) < log_weight - log_half, point.state, path.candidate
+            )
             jumps = closes & (jnp.log(for_half) < log_half - path.log_weight)
             flags = defects(point.state.logdensity) | {"divergent": divergent}
             return path._replace(
@@ -91,7 +95,9 @@ class NUTS(GradientKernel):
                 marks=marks,
                 count=count,
                 chosen=select(jumps, candidate, path.chosen),
-                log_weight=jnp.where(closes, jnp.logaddexp(path.log_weight, log_half), path.log_weight),
+                log_weight=jnp.where(
+                    closes, jnp.logaddexp(path.log_weight, log_half), path.log_weight
+                ),
                 candidate=candidate,
                 log_candidate_weight=log_half,
                 acceptance=path.acceptance + jnp.exp(jnp.minimum(log_weight, 0)),
@@ -119,7 +125,9 @@ def _open_doubling(path: _Path, reverse: jax.Array, whole: jax.Array) -> _Path:
     `whole` flags the subtrees that start at the back.
     """
     flipped = [_End(end.point, -end.momentum) for end in (path.front, path.back)]
-    back, front, total = select(reverse, (*flipped, -path.total), (path.back, path.front, path.total))
+    back, front, total = select(
+        reverse, (*flipped, -path.total), (path.back, path.front, path.total)
+    )
     marks = _mark(whole, _Marks(back.momentum, back.momentum, jnp.zeros_like(total)), path.marks)
     return path._replace(back=back, front=front, total=total, marks=marks)
 

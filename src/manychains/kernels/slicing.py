@@ -52,7 +52,9 @@ class SliceSampler(VectorKernel):
             def go_on(steps: jax.Array) -> jax.Array:
                 return (steps < budget) & at(edge + sign * steps)[1]
 
-            return edge + sign * lax.while_loop(go_on, lambda steps: steps + 1, jnp.zeros((), dtype))
+            return edge + sign * lax.while_loop(
+                go_on, lambda steps: steps + 1, jnp.zeros((), dtype)
+            )
 
         # Sharing the budget between the sides at random keeps a capped search reversible.
         budget = jnp.floor(self.max_steps * share)

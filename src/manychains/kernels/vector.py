@@ -125,7 +125,9 @@ def fit_scale(name: str, scale: Any, layout: Layout) -> Any:
             pairs = zip(parts, layout.free_shapes, strict=True)
             scale = xp.concatenate([xp.broadcast_to(part, shape).ravel() for part, shape in pairs])
         except (ValueError, TypeError) as error:
-            raise ValueError(f"{name} must match the position's names and shapes: {error}") from None
+            raise ValueError(
+                f"{name} must match the position's names and shapes: {error}"
+            ) from None
     scale = cast(scale, layout.dtype)
     if any(length != layout.size for length in scale.shape):
         raise ValueError(

@@ -78,4 +78,6 @@ def random_walk(
         scale = cholesky("covariance", covariance)
     elif scale is not None:
         scale = check_scale("scale", scale)
-    return RandomWalk(scale, increment, check_positive("df", df) if increment == "student" else None)
+    return RandomWalk(
+        scale, increment, check_positive("df", df) if increment == "student" else None
+    )

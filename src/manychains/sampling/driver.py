@@ -41,10 +41,16 @@ class Chains:
             states = self.states[index]
             for offset in range(0, count, self.program.capacity):
                 size = min(count - offset, self.program.capacity)
-                counters = make_counters(self.seed, group.start, self.step + offset * thin, size, thin)
-                states, chunk = self.program.advance(self.warmup.kernel, states, self.data, counters)
+                counters = make_counters(
+                    self.seed, group.start, self.step + offset * thin, size, thin
+                )
+                states, chunk = self.program.advance(
+                    self.warmup.kernel, states, self.data, counters
+                )
                 used = slice(size), slice(group.stop - group.start)
-                receive(group, offset, jax.tree.map(lambda x, used=used: np.asarray(x)[used], chunk))
+                receive(
+                    group, offset, jax.tree.map(lambda x, used=used: np.asarray(x)[used], chunk)
+                )
             return states
 
         states = self.placement.map(work)
@@ -55,10 +61,14 @@ class Chains:
         count, pace = self.warmup.request()
         count = min(count, max(most_steps // pace, 1))
         pieces: dict[int, list] = {group.start: [] for group in self.placement.groups}
-        chains = self.advance(count, pace, lambda group, _, chunk: pieces[group.start].append(chunk[2]))
+        chains = self.advance(
+            count, pace, lambda group, _, chunk: pieces[group.start].append(chunk[2])
+        )
         records = {
-            label:
-            np.concatenate([np.concatenate([chunk[label] for chunk in group]) for group in pieces.values()], axis=1)
+            label: np.concatenate(
+                [np.concatenate([chunk[label] for chunk in group]) for group in pieces.values()],
+                axis=1,
+            )
             for label in pieces[0][0]
         }
         warmup = self.warmup.absorb(records, count)
@@ -66,7 +76,9 @@ class Chains:
 
     def draw(self, count: int, store: MemoryStore, start: int) -> Self:
         return self.advance(
-            count, self.thin, lambda group, offset, chunk: store.write(group, start + offset, chunk[:2])
+            count,
+            self.thin,
+            lambda group, offset, chunk: store.write(group, start + offset, chunk[:2]),
         )
 
 
@@ -82,7 +94,9 @@ def drive(chains: Chains, store: MemoryStore, start: int, stop: int, progress: P
             if chains.warmup.done:
                 count = min(stop - done, max(leg_steps // chains.thin, 1))
                 chains, done = chains.draw(count, store, done), done + count
-                progress.update("sampling", (done - start) * chains.thin, (stop - start) * chains.thin)
+                progress.update(
+                    "sampling", (done - start) * chains.thin, (stop - start) * chains.thin
+                )
             else:
                 chains = chains.warm(leg_steps)
                 progress.update("warm-up", chains.step, chains.warmup.budget or None)

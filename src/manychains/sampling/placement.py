@@ -53,7 +53,9 @@ class Placement:
         """`footprint` is the bytes of the largest array that one chain needs."""
         if not on_cpu():
             return cls(chains, chains, 1)
-        most = min(max(_CACHE_BYTES // footprint, _VECTOR_LANES), max(_MEMORY_BYTES // footprint, 1))
+        most = min(
+            max(_CACHE_BYTES // footprint, _VECTOR_LANES), max(_MEMORY_BYTES // footprint, 1)
+        )
         threads = min(cores(), chains)
         groups = threads * -(-chains // (threads * most))
         return cls(chains, -(-chains // groups), threads)

@@ -83,7 +83,13 @@ class Program:
     """
 
     def __init__(
-        self, model: Model, kernel: Kernel, starts: PyTree, offsets: Any, data: PyTree, options: dict
+        self,
+        model: Model,
+        kernel: Kernel,
+        starts: PyTree,
+        offsets: Any,
+        data: PyTree,
+        options: dict,
     ) -> None:
         self.model, self.chains = model, len(offsets)
         counters = make_counters(np.zeros(2, np.uint32), 0)
@@ -131,10 +137,16 @@ class Program:
                 states, info = step(kernel, carry[0], data, keys)
                 return states, infos.add(carry[1], info)
 
-            states, tally = lax.fori_loop(np.uint32(0), thin, move, (carry[0], infos.empty_tally(info)))
+            states, tally = lax.fori_loop(
+                np.uint32(0), thin, move, (carry[0], infos.empty_tally(info))
+            )
             rows, records = observe(states, data)
             new = rows, infos.close(tally), records
-            return states, jax.tree.map(lambda buffer, x: lax.dynamic_update_index_in_dim(buffer, x, index, 0), carry[1], new)
+            return states, jax.tree.map(
+                lambda buffer, x: lax.dynamic_update_index_in_dim(buffer, x, index, 0),
+                carry[1],
+                new,
+            )
 
         buffers = jax.tree.map(
             lambda x: lax.empty((self.capacity, *x.shape), x.dtype), (rows, info, records)

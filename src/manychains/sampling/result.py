@@ -82,7 +82,9 @@ def conclude(chains: Chains, store: MemoryStore) -> Run:
     model, (rows, stats) = chains.program.model, store.arrays
     draws = model.kept_layout.from_rows(rows)
     table = diagnostics.summary(draws)
-    found = problems.faults(stats, table, model.kept_layout.dtype, model.roles, model.keep is not None)
+    found = problems.faults(
+        stats, table, model.kept_layout.dtype, model.roles, model.keep is not None
+    )
     doubts = (*table.problems, *found)
     everything = (*doubts, *problems.cautions(stats))
     warn(everything)

@@ -75,7 +75,9 @@ def sample(
             check_callable(name, function, f"{name}(position)")
     kernel = hmc() if kernel is None else jax.device_get(check_kernel("kernel", kernel))
     count = _count_chains(chains, init)
-    draws = check_count("draws", max(-(-_DRAWS_IN_ALL // count), _LEAST_DRAWS) if draws is None else draws)
+    draws = check_count(
+        "draws", max(-(-_DRAWS_IN_ALL // count), _LEAST_DRAWS) if draws is None else draws
+    )
     warmup = None if warmup is None else check_count("warmup", warmup, minimum=0)
     thin, data = check_count("thin", thin), jax.device_put(as_arrays(data, "data"))
 
@@ -85,7 +87,9 @@ def sample(
     functions = [logdensity, keep, *static_parts(kernel)]
     settings = _signature((kernel, one, data)), resolved
 
-    with cached(functions, settings, lambda: Model(logdensity, kernel, one, data, resolved, keep)) as model:
+    with cached(
+        functions, settings, lambda: Model(logdensity, kernel, one, data, resolved, keep)
+    ) as model:
         positions = scan.promote(positions, model.roles)
         kernel = kernel if warmup == 0 else attach_learners(kernel)
         kernel = kernel.prepare(scan.first_chain(positions), model.target(data))
@@ -93,7 +97,9 @@ def sample(
         placement = Placement.plan(count, model.footprint)
         program, states = _begin(model, kernel, placement, init, positions, data, seed)
 
-    begun = Chains(program, placement, data, seed, thin, Warmup.begin(kernel, count, warmup), states)
+    begun = Chains(
+        program, placement, data, seed, thin, Warmup.begin(kernel, count, warmup), states
+    )
     store = new_store(begun, draws)
     return conclude(drive(begun, store, 0, draws, bar), store)
 
@@ -153,7 +159,9 @@ def _begin(
         moved = starts.spread_radius(attempt) * generator.uniform(-1, 1, shape).astype(dtype)
         if attempt < attempts:
             positions, offsets = jax.tree.map(
-                lambda old, new, good=good: np.where(good, old.T, new.T).T, (positions, offsets), (fresh, moved)
+                lambda old, new, good=good: np.where(good, old.T, new.T).T,
+                (positions, offsets),
+                (fresh, moved),
             )
 
     chain = int(np.argmin(good))

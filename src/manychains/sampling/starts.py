@@ -32,12 +32,16 @@ def per_chain(starts: PyTree) -> PerChain:
     A list of dicts, one for each chain, will do too.
     """
     if isinstance(starts, list) and starts and all(isinstance(one, dict) for one in starts):
-        starts = jax.tree.map(lambda *rows: np.stack(rows), *(as_arrays(x, "starts") for x in starts))
+        starts = jax.tree.map(
+            lambda *rows: np.stack(rows), *(as_arrays(x, "starts") for x in starts)
+        )
     starts = as_arrays(starts, "starts")
     lengths = {leaf.shape[0] if leaf.shape else 0 for leaf in jax.tree.leaves(starts)}
     if len(lengths) != 1 or 0 in lengths:
         shapes = jax.tree.map(lambda leaf: str(leaf.shape), starts)
-        raise ValueError(f"starts must have the same leading axis of chains in each leaf; got {shapes}")
+        raise ValueError(
+            f"starts must have the same leading axis of chains in each leaf; got {shapes}"
+        )
     return PerChain(starts)
 
 
@@ -109,16 +113,24 @@ def explain_failure(chain: int, position: PyTree, target: Target, retried: bool)
     opening = f"chain {chain} cannot start"
     remedy = "Change init" + (" (other random starts failed too)" if retried else "")
 
-    for text, leaf, constraint in zip(shown, leaves, jax.tree.leaves(target.constraints), strict=True):
+    for text, leaf, constraint in zip(
+        shown, leaves, jax.tree.leaves(target.constraints), strict=True
+    ):
         if not np.all(np.isfinite(leaf)):
             return f"{opening}: {text} is not finite. {remedy}"
         if not constraint.contains(leaf):
-            return f"{opening}: {text} is not strictly inside its constraint, {constraint!r}. {remedy}"
+            return (
+                f"{opening}: {text} is not strictly inside its constraint, {constraint!r}. {remedy}"
+            )
 
     value = target(position)
     if np.isfinite(value):
         slopes = jax.tree.leaves(jax.grad(target, allow_int=True)(position))
-        faulty = [t for t, g in zip(shown, slopes, strict=True) if is_floating(g) and not np.isfinite(g).all()]
+        faulty = [
+            t
+            for t, g in zip(shown, slopes, strict=True)
+            if is_floating(g) and not np.isfinite(g).all()
+        ]
         return (
             f"{opening}: the gradient of logdensity is NaN or infinite in "
             f"{_some(faulty or shown)}. {remedy}. A jnp.where gives NaN gradients if the branch "
@@ -133,7 +145,9 @@ def explain_failure(chain: int, position: PyTree, target: Target, retried: bool)
     faulty = [text for index, text in enumerate(shown[:200]) if mends(index)]
     kind = "NaN" if np.isnan(value) else "infinite" if value > 0 else "zero (logdensity is -inf)"
     hints = f"{remedy}, or declare the parameter's range with constraints="
-    for name, leaf in zip(leaf_names(target.data, "data"), jax.tree.leaves(target.data), strict=True):
+    for name, leaf in zip(
+        leaf_names(target.data, "data"), jax.tree.leaves(target.data), strict=True
+    ):
         if np.isnan(leaf).any():
             hints += f". Note that {name} in data holds NaN"
     return f"{opening}: the density is {kind} at {_some(faulty or shown)}. {hints}"
