@@ -27,7 +27,7 @@ LEVEL = 1e-4
         (lambda: d.Truncated(d.Normal(), lower=50), stats.truncnorm(50, np.inf)),
         (lambda: d.Truncated(d.Normal(), -41, -40), stats.truncnorm(-41, -40)),
         (lambda: d.Truncated(d.Exponential(), lower=1000), stats.expon(1000)),
-        (lambda: d.Truncated(d.Gamma(1), lower=30), stats.expon(30)),
+        pytest.param(lambda: d.Truncated(d.Gamma(1), 30), stats.expon(30), marks=pytest.mark.slow),
     ],
 )
 def test_construction_agrees_with_scipy(make, theirs):
@@ -46,6 +46,7 @@ def test_truncation_is_accurate_far_out_in_float32(float32):
         )
 
 
+@pytest.mark.slow
 def test_truncation_takes_traced_bounds_for_each_entry():
     positive = np.array([True, False])
 
@@ -59,11 +60,13 @@ def test_truncation_takes_traced_bounds_for_each_entry():
     assert stats.kstest(draws[:, 1], stats.truncnorm(-np.inf, 9, -9).cdf).pvalue > LEVEL
 
 
+@pytest.mark.slow
 def test_a_half_normal_has_the_right_gradient_in_its_location():
     slope = jax.grad(lambda loc: d.Truncated(d.Normal(loc), lower=0).log_prob(1.0))(0.0)
     np.testing.assert_allclose(slope, 1 - 2 * stats.norm.pdf(0))
 
 
+@pytest.mark.slow
 def test_a_truncated_count_includes_both_ends():
     ours = d.Truncated(d.Poisson(2), 1, 4)
     masses = stats.poisson(2).pmf([1, 2, 3, 4])
@@ -73,6 +76,7 @@ def test_a_truncated_count_includes_both_ends():
 
 
 @given(st.floats(-200, 200), st.floats(0.01, 10), st.floats(0.001, 0.999))
+@pytest.mark.slow
 def test_a_truncated_normal_inverts_its_cdf(lower, width, p):
     ours = d.Truncated(d.Normal(), lower, lower + width)
     x = float(ours.quantile(p))
@@ -80,11 +84,13 @@ def test_a_truncated_normal_inverts_its_cdf(lower, width, p):
     np.testing.assert_allclose([ours.cdf(x), stats.truncnorm.cdf(x, lower, lower + width)], p, 1e-5)
 
 
+@pytest.mark.slow
 def test_numerical_inversion_is_differentiable():
     slope = jax.grad(lambda rate: d.Gamma(1.0, rate).quantile(0.5))(2.0)
     np.testing.assert_allclose(slope, -np.log(2) / 4)
 
 
+@pytest.mark.slow
 def test_a_table_pools_repeats_and_skips_zeros():
     table = d.FromTable([5, -1, 7, 5], [1, 2, 0, 1])
     np.testing.assert_allclose(np.exp(table.log_prob([5, -1, 7, 6, 9])), [0.5, 0.5, 0, 0, 0])
@@ -102,6 +108,7 @@ def test_one_categorical_draw_is_the_quantile_of_its_uniform(masses):
     assert np.all(np.array(masses)[one_each] > 0)
 
 
+@pytest.mark.slow
 def test_a_mixture_has_the_weighted_density_and_cdf():
     ours = d.Mixture([d.Normal(-1, 0.2), d.Exponential(2)], [2, 3])
     first, second = stats.norm(-1, 0.2), stats.expon(scale=0.5)
@@ -111,6 +118,7 @@ def test_a_mixture_has_the_weighted_density_and_cdf():
     assert found.pvalue > LEVEL
 
 
+@pytest.mark.slow
 def test_vectors_are_mixed_and_transformed_whole():
     low, high = (d.MultivariateNormal([m, m], np.eye(2)) for m in (-20, 20))
     draws = np.asarray(d.Mixture([low, high], [1, 1]).sample(KEY, 100))

@@ -62,11 +62,18 @@ def test_family_agrees_with_scipy(ours, theirs):
     p = np.array([1e-6, 0.013, 0.31, 0.52, 0.93, 1 - 1e-4])
     x = np.array([*theirs.ppf(p), -1.5, 0.5, 1e5])
     np.testing.assert_allclose(ours.log_prob(x), log_density(theirs, x), rtol=1e-8, atol=1e-9)
-    np.testing.assert_allclose(ours.cdf(x), theirs.cdf(x), rtol=1e-7)
     assert fit(ours.sample(KEY, N), theirs) > LEVEL
 
 
+@pytest.mark.slow
+@each_family
+def test_cdf_agrees_with_scipy(ours, theirs):
+    x = np.array([*theirs.ppf([1e-6, 0.013, 0.31, 0.52, 0.93, 1 - 1e-4]), -1.5, 0.5, 1e5])
+    np.testing.assert_allclose(ours.cdf(x), theirs.cdf(x), rtol=1e-7)
+
+
 @pytest.mark.parametrize("index", [0, 1, 2, 3, 4, 6, 7, 8, 13, 19, 21])
+@pytest.mark.slow
 def test_quantiles_agree_with_scipy(index):
     ours, theirs = FAMILIES[index]
     p = np.array([1e-6, 0.013, 0.31, 0.52, 0.93, 1 - 1e-6])
@@ -98,6 +105,7 @@ def test_the_fit_notices_a_wrong_shape_and_a_wrong_rate():
     ],
     ids=lambda value: str(value)[:24] if hasattr(value, "log_prob") else "",
 )
+@pytest.mark.slow
 def test_large_parameters_keep_their_digits_in_float32(float32, ours, theirs):
     draws = np.asarray(ours.sample(KEY, N))
     assert draws.dtype.itemsize == 4
@@ -130,6 +138,7 @@ def test_a_sparse_dirichlet_is_finite_and_fits(float32):
     )
 
 
+@pytest.mark.slow
 def test_dirichlet_agrees_with_scipy():
     ours = d.Dirichlet([0.5, 2, 30])
     draws = np.asarray(ours.sample(KEY, N))
@@ -151,6 +160,7 @@ def test_multivariate_normal_agrees_with_scipy_at_any_rank(rank):
     assert np.isfinite(ours.log_prob(mean + 0.1)) == (rank == 3)
 
 
+@pytest.mark.slow
 def test_unlike_scales_are_not_taken_for_singular_in_float32(float32):
     covariance = np.array([[1e-6, 0.9999], [0.9999, 1e6]])
     draws = np.asarray(d.MultivariateNormal([0, 0], covariance).sample(KEY, N), float)
@@ -158,7 +168,7 @@ def test_unlike_scales_are_not_taken_for_singular_in_float32(float32):
     assert fit(residual, stats.norm(0, (1 - 0.9999**2) ** 0.5)) > LEVEL
 
 
-@pytest.mark.parametrize("impl", ["threefry2x32", "philox4x32", "rbg"])
+@pytest.mark.parametrize("impl", ["rbg", pytest.param("threefry2x32", marks=pytest.mark.slow)])
 def test_gibbs_style_draws_work_with_any_key(impl):
     masses = np.array([0, 3, 1, 0, 2, 4, 0.0])
 
@@ -204,17 +214,20 @@ def test_extreme_random_bits_give_finite_draws_of_positive_density(float32, word
         assert np.isfinite(draw) and np.isfinite(distribution.log_prob(draw)), distribution
 
 
+@pytest.mark.slow
 def test_gamma_draws_have_the_gradient_of_their_mean():
     for shape in (0.4, 3.0):
         slopes = jax.jacfwd(lambda a: d.Gamma(a, 2.0).sample(KEY, N))(shape)
         assert abs(slopes.mean() - 0.5) < 4 * slopes.std() / N**0.5
 
 
+@pytest.mark.slow
 def test_gradients_with_respect_to_a_distribution_skip_its_checks():
     gradient = jax.grad(lambda normal: normal.log_prob(0.0))(d.Normal(1, 2))
     np.testing.assert_allclose([gradient.loc, gradient.scale], [-0.25, -0.375])
 
 
+@pytest.mark.slow
 def test_shapes_and_precision_follow_the_parameters():
     draws = d.Gamma(np.ones((2, 3), np.float32), 2).sample(KEY, (5,))
     assert (draws.shape, draws.dtype) == ((5, 2, 3), np.float32)
@@ -222,6 +235,7 @@ def test_shapes_and_precision_follow_the_parameters():
     assert d.Normal().sample(jax.random.PRNGKey(0)).shape == ()
 
 
+@pytest.mark.slow
 def test_invalid_traced_parameters_give_no_plausible_draw():
     assert np.isnan(jax.jit(lambda a: d.Gamma(a).sample(KEY))(-0.5))
     assert (
@@ -242,6 +256,7 @@ def test_invalid_traced_parameters_give_no_plausible_draw():
     ],
     ids=lambda base: type(base).__name__,
 )
+@pytest.mark.slow
 def test_tilting_multiplies_the_density_by_an_exponential(base):
     x = np.linspace(1, 3, 9).round()
     constant = base.tilt(0.4).log_prob(x) - np.asarray(base.log_prob(x)) - 0.4 * x

@@ -16,6 +16,14 @@ X, NOISE = np.random.default_rng(0).exponential(size=(2, 40))
 Y = X + 2 * NOISE
 
 
+def slow(*case):
+    return pytest.param(*case, marks=pytest.mark.slow)
+
+
+def mean(samples):
+    return samples[0].mean()
+
+
 def gap(samples):
     return samples[0].mean() - samples[1].mean()
 
@@ -34,12 +42,13 @@ def rejections(statistic, null, **options):
     return np.sum(np.asarray(jax.jit(jax.vmap(p_value))(jax.random.split(KEY, N))) <= 0.1 + 1e-6)
 
 
-@pytest.mark.parametrize("alternative", ["greater", "two-sided"])
+@pytest.mark.parametrize("alternative", ["two-sided", slow("greater")])
 def test_the_level_is_exact_with_only_19_simulations(alternative):
     count = rejections(jnp.max, lambda key: jax.random.uniform(key, (3,)), alternative=alternative)
     assert stats.binomtest(count, N, 0.1).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_ties_are_conservative_unless_broken():
     def coins(key):
         return jax.random.bernoulli(key, 0.5, (4,))
@@ -56,6 +65,7 @@ def test_ties_are_conservative_unless_broken():
         ("signs", "samples", lambda s: s[0].sum(), (X[:8] - 1,)),
     ],
 )
+@pytest.mark.slow
 def test_permutations_agree_with_full_enumeration(float32, permute, theirs, statistic, samples):
     options = {"permutation_type": theirs, "alternative": "less", "n_resamples": np.inf}
     exact = stats.permutation_test(samples, lambda *s: statistic(s), **options).pvalue
@@ -63,6 +73,7 @@ def test_permutations_agree_with_full_enumeration(float32, permute, theirs, stat
     assert abs(test.p_value - exact) <= 4 * test.standard_error < 0.02
 
 
+@pytest.mark.slow
 def test_undefined_statistics_are_flagged_or_refused():
     def null(key):
         return jax.random.normal(key)
@@ -76,9 +87,9 @@ def test_undefined_statistics_are_flagged_or_refused():
 @pytest.mark.parametrize(
     ("statistic", "theirs", "sample", "paired"),
     [
-        (lambda s: s[0].mean(), np.mean, (X,), True),
-        (correlation, lambda x, y, axis: stats.pearsonr(x, y, axis=axis)[0], (X, Y), True),
-        (gap, lambda x, y, axis: x.mean(axis) - y.mean(axis), (X[:12], Y), False),
+        (mean, np.mean, (X,), True),
+        slow(correlation, lambda x, y, axis: stats.pearsonr(x, y, axis=axis)[0], (X, Y), True),
+        slow(gap, lambda x, y, axis: x.mean(axis) - y.mean(axis), (X[:12], Y), False),
     ],
     ids=["mean", "correlation", "two samples"],
 )
@@ -102,12 +113,14 @@ def test_bootstrap_intervals_agree_with_scipy(statistic, theirs, sample, paired)
     np.testing.assert_allclose(ours.interval(0.9, method="normal"), normal)
 
 
+@pytest.mark.slow
 def test_the_bias_of_a_variance_is_found():
     result = bootstrap(KEY, lambda x: {"variance": x.var(), "mean": x.mean()}, X[:10], N)
     error = result.standard_error["variance"] / N**0.5
     assert abs(result.bias["variance"] + X[:10].var() / 10) < 4 * error
 
 
+@pytest.mark.slow
 def test_a_parametric_bootstrap_matches_the_gamma_law_of_a_mean():
     def simulate(key, scale):
         return scale * jax.random.exponential(key, (40,))
@@ -121,10 +134,11 @@ def test_a_parametric_bootstrap_matches_the_gamma_law_of_a_mean():
 
 def test_equal_values_give_a_flagged_point_interval():
     with pytest.warns(ReliabilityWarning, match="each interval is a point"):
-        result = bootstrap(KEY, jnp.mean, np.full(40, 0.1), N)
+        result = bootstrap(KEY, mean, (np.full(40, 0.1),), N)
     assert result.interval() == (result.value, result.value)
 
 
+@pytest.mark.slow
 def test_a_maximum_and_too_few_resamples_are_flagged():
     with pytest.warns(ReliabilityWarning, match="as happens for a maximum"):
         result = bootstrap(KEY, jnp.max, X, 500)
@@ -132,6 +146,7 @@ def test_a_maximum_and_too_few_resamples_are_flagged():
         result.interval(0.999, method="percentile")
 
 
+@pytest.mark.slow
 def test_the_grouped_jackknife_finds_the_skewness_of_sorted_rows():
     rows = np.sort(np.random.default_rng(0).gamma(0.05, size=3001))
     result = bootstrap(KEY, jnp.mean, rows, 2)

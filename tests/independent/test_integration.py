@@ -41,7 +41,8 @@ def test_pi_over_several_uneven_batches_has_the_binomial_error(float32):
 
 
 @pytest.mark.parametrize(
-    ("method", "error"), [("plain", 9e-4), ("antithetic", 3e-4), ("sobol", 2e-6)]
+    ("method", "error"),
+    [("plain", 9e-4), pytest.param("antithetic", 3e-4, marks=pytest.mark.slow), ("sobol", 2e-6)],
 )
 def test_each_method_covers_the_bell_integral_at_its_level(method, error):
     exact = (2 * np.pi) ** 0.5 * (stats.norm.cdf(1) - 0.5)
@@ -67,6 +68,7 @@ def test_a_normal_proposal_cuts_the_variance_of_the_spike():
         np.testing.assert_allclose(N * estimate.standard_error**2, variance, rtol=0.08)
 
 
+@pytest.mark.slow
 def test_infinite_ranges_of_every_kind():
     lower, upper = [-np.inf, 1, -np.inf, 0], [np.inf, np.inf, -1, 1]
     exact = (2 * np.pi) ** 2 * stats.norm.sf(1) ** 2 * (stats.norm.cdf(1) - 0.5)
@@ -106,6 +108,7 @@ def test_untrustworthy_means_are_flagged_and_sound_ones_are_not():
     assert not np.any([flags[4:] for flags in doubts.values()])
 
 
+@pytest.mark.slow
 def test_controls_reach_the_variance_of_theory_and_a_biased_one_is_flagged():
     def control(x, mean):
         return x - mean
@@ -121,11 +124,13 @@ def test_controls_reach_the_variance_of_theory_and_a_biased_one_is_flagged():
         expectation(KEY, f, d.Uniform(), N, control=control, data=0.45)
 
 
+@pytest.mark.slow
 def test_antithetic_pairs_ignore_a_control_that_they_cancel(float32):
     options = {"method": "antithetic", "control": lambda x: jnp.array([x, x**2 - 1])}
     assert_near(expectation(KEY, jnp.cos, d.Normal(), N, **options), np.exp(-0.5), 2e-3)
 
 
+@pytest.mark.slow
 def test_sobol_points_stay_a_net_after_scrambling():
     words = np.asarray(scrambled_sobol(KEY, jnp.arange(256, dtype=jnp.uint32), 2, 8), np.int64)
     for bits in range(9):
@@ -133,6 +138,7 @@ def test_sobol_points_stay_a_net_after_scrambling():
         assert len(set(cells)) == 256
 
 
+@pytest.mark.slow
 def test_sobol_runs_in_batches_on_a_multivariate_normal():
     normal = d.MultivariateNormal([1, 2], [[2, 1], [1, 2]])
     assert_near(expectation(KEY, jnp.prod, normal, 2**17, method="sobol"), 3, 2e-3)
@@ -149,6 +155,7 @@ def test_a_changed_global_is_not_answered_from_the_cache():
     np.testing.assert_allclose(expectation(KEY, f, d.Uniform(), 20).value, first.value + 5)
 
 
+@pytest.mark.slow
 def test_distributions_from_elsewhere_work():
     class Die:
         def sample(self, key, shape):
@@ -162,6 +169,7 @@ def test_distributions_from_elsewhere_work():
     assert_near(expectation(KEY, jnp.square, numpyro.Normal(1, 2), N, method="antithetic"), 5, 0.1)
 
 
+@pytest.mark.slow
 def test_an_estimate_is_differentiable():
     slope = jax.grad(lambda s: expectation(KEY, jnp.square, d.Normal(0, s), N).value)(1.5)
     assert abs(slope - 3) < 4 * 3 * (2 / N) ** 0.5
@@ -174,6 +182,7 @@ def autocorrelated(marginal, chains, length=1000):
     return marginal.ppf(stats.norm.cdf(lfilter([0.6], [1, -0.8], noise)[:, 100:]))
 
 
+@pytest.mark.slow
 def test_score_controls_cut_the_error_of_a_chain_and_keep_its_coverage():
     def logdensity(x):
         return 5 * x - jnp.exp(x)
@@ -187,6 +196,7 @@ def test_score_controls_cut_the_error_of_a_chain_and_keep_its_coverage():
     assert stats.binomtest(covered, runs, 0.9).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_score_controls_flag_a_density_with_an_edge():
     with pytest.warns(ReliabilityWarning, match="score does not average zero"):
         controlled_mean(lambda x: x, autocorrelated(stats.halfnorm(), 4), lambda x: -(x**2) / 2)

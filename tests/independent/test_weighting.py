@@ -86,6 +86,7 @@ def test_posterior_mean_under_a_sine_prior_is_covered_at_its_level():
     assert not estimates.problems
 
 
+@pytest.mark.slow
 def test_a_normal_proposal_for_a_student_target_is_flagged():
     with pytest.warns(ReliabilityWarning, match="weights have so heavy a tail"):
         sample = importance_sample(KEY, d.Student(3).log_prob, d.Normal(), N)
@@ -93,6 +94,7 @@ def test_a_normal_proposal_for_a_student_target_is_flagged():
         sample.expectation(jnp.abs, smooth=True)
 
 
+@pytest.mark.slow
 def test_a_distant_proposal_is_flagged_and_a_disjoint_one_refused():
     def logdensity(x, lower):
         return jnp.where(x > lower, 0.0, -jnp.inf) - x
@@ -118,6 +120,7 @@ def test_extreme_log_weights():
 
 
 @pytest.mark.parametrize("k", [0.2, 0.5, 0.9])
+@pytest.mark.slow
 def test_pareto_smoothing_recovers_the_tail_of_a_pareto_sample(k):
     log_weights = k * np.random.default_rng(0).exponential(size=N)
     smoothed, found = map(np.asarray, pareto_smooth(log_weights))
@@ -133,6 +136,7 @@ def test_pareto_smoothing_recovers_the_tail_of_a_pareto_sample(k):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_resampling_is_unbiased(method):
     weights, runs = np.array([0.05, 0, 0.3, 0.15, 0.5]), 4000
     indices = jax.vmap(lambda key: resample(key, jnp.log(weights), 7, method=method))(
@@ -142,7 +146,9 @@ def test_resampling_is_unbiased(method):
     assert np.all(np.abs(shares - weights) <= 4 * np.sqrt(weights * (1 - weights) / (7 * runs)))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", [METHODS[0], *(pytest.param(name, marks=pytest.mark.slow) for name in METHODS[1:])]
+)
 def test_a_million_float32_weights_never_give_a_zero_one(float32, method):
     log_weights = np.random.default_rng(0).normal(size=10**6).astype(np.float32)
     log_weights[2::3] = log_weights[-1] = -np.inf

@@ -77,8 +77,10 @@ def average(key: Array, integrand: Integrand, n: int, method: str) -> Estimate:
 
     def one_batch(extremes: tuple[Array, Array], batch: tuple[Array, Array]) -> tuple[Any, _Batch]:
         index, count = batch
-        values, controls = integrand.terms(_points(key, integrand, plan, index))
-        raw = as_columns(values)
+        # Without the barriers, XLA draws and evaluates again for each sum that follows.
+        points = lax.optimization_barrier(_points(key, integrand, plan, index))
+        values, controls = integrand.terms(points)
+        raw = lax.optimization_barrier(as_columns(values))
         terms = raw
         if slopes is not None:
             terms -= jnp.matmul(as_columns(controls).astype(raw.dtype), slopes, precision="highest")
@@ -128,16 +130,17 @@ def _pair_up(terms: Array, plan: _Plan) -> Array:
 
 
 def _summarize(terms: Array, count: Array, plan: _Plan) -> _Batch:
-    weights = ((jnp.arange(plan.size) < count) / count.astype(terms.dtype))[:, None]
-    # Summing distances from a rough mean keeps the digits that a large mean would take.
-    centre = jnp.sum(weights * terms, axis=0)
-    shifts = (weights * (terms - centre)).reshape(plan.groups, -1, terms.shape[1]).sum(axis=1)
-    distances = terms - (centre + shifts.sum(axis=0))
-    return _Batch(
-        centre + plan.groups * shifts,
-        tails.root_mean_square(distances, weights),
-        jnp.sum(weights * jnp.abs(distances), axis=0),
-    )
+    weights = (jnp.arange(plan.size) < count) / count.astype(terms.dtype)
+
+    def summarize(column: Array) -> _Batch:
+        # Summing distances from a rough mean keeps the digits that a large mean would take.
+        centre = jnp.sum(weights * column)
+        shifts = (weights * (column - centre)).reshape(plan.groups, -1).sum(axis=1)
+        distances = column - (centre + shifts.sum())
+        spread = tails.root_mean_square(distances, weights)
+        return _Batch(centre + plan.groups * shifts, spread, jnp.sum(weights * jnp.abs(distances)))
+
+    return jax.vmap(summarize, out_axes=-1)(terms.T)  # sums are quickest along the last axis
 
 
 def _combine(
