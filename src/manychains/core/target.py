@@ -28,7 +28,7 @@ class Target:
     tempered: bool = False  # if so, the user's conditionals no longer describe it
 
     @classmethod
-    def binder(cls, logdensity: Callable | None) -> Callable[..., Self]:
+    def binder(cls, logdensity: Callable | None, name: str = "logdensity") -> Callable[..., Self]:
         """A function `bind(data=None, constraints=None)` that makes targets of `logdensity`."""
 
         @jax.jit  # so that it is traced once, however many kernels call it
@@ -36,7 +36,7 @@ class Target:
             if logdensity is None:
                 raise TypeError("logdensity is None, but only a pure Gibbs kernel needs none")
             arguments = (position,) if data is None else (position, data)
-            return as_log_value("logdensity", call("logdensity", logdensity, *arguments))
+            return as_log_value(name, call(name, logdensity, *arguments))
 
         def bind(data: PyTree = None, constraints: PyTree = None) -> Self:
             return cls(lambda position: evaluate(position, data), data, constraints)
