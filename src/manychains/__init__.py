@@ -24,11 +24,14 @@ from manychains.kernels.langevin import mala
 from manychains.kernels.metropolis import Metropolis, Proposal
 from manychains.kernels.no_u_turn import nuts
 from manychains.kernels.slicing import slice_sampler
+from manychains.kernels.tempering import parallel_tempering
 from manychains.kernels.walk import random_walk
+from manychains.optimization import anneal, same
 from manychains.sampling.result import Run
 from manychains.sampling.sampler import sample
 from manychains.sampling.scan import run_chains
 from manychains.sampling.starts import per_chain
+from manychains.tuning import tune
 
 __all__ = [
     "Kernel",
@@ -37,6 +40,7 @@ __all__ = [
     "ReliabilityWarning",
     "Run",
     "State",
+    "anneal",
     "block",
     "bootstrap",
     "constraints",
@@ -57,6 +61,7 @@ __all__ = [
     "monte_carlo_test",
     "nuts",
     "one_at_a_time",
+    "parallel_tempering",
     "per_chain",
     "permutation_test",
     "plots",
@@ -64,7 +69,9 @@ __all__ = [
     "rejection_sample",
     "resample",
     "run_chains",
+    "same",
     "sample",
     "slice_sampler",
     "static",
+    "tune",
 ]

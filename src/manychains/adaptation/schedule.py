@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from manychains.adaptation.gradients import GradientLearner, HMCLearner
+from manychains.adaptation.ladder import LadderLearner
 from manychains.adaptation.learner import Learner, Learning, Stage
 from manychains.adaptation.walks import SliceLearner, WalkLearner
 from manychains.core.kernel import Kernel, map_kernels
@@ -16,6 +17,7 @@ from manychains.core.pytrees import PyTree, find, pytree
 from manychains.kernels.gradient import GradientKernel
 from manychains.kernels.hamiltonian import HMC
 from manychains.kernels.slicing import SliceSampler
+from manychains.kernels.tempering import ParallelTempering
 from manychains.kernels.walk import RandomWalk
 
 _LEARNERS = {
@@ -23,6 +25,7 @@ _LEARNERS = {
     GradientKernel: GradientLearner,
     RandomWalk: WalkLearner,
     SliceSampler: SliceLearner,
+    ParallelTempering: LadderLearner,
 }
 
 # For each stage, in records of one chain: the least and the most when the length is automatic,

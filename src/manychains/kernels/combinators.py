@@ -102,23 +102,23 @@ class Block(Combinator):
     kernel: Kernel
 
     def init(self, key: jax.Array, position: PyTree, target: Target) -> Nested:
-        return Nested(position, self.kernel.init(key, *self._view(position, target)))
+        return Nested(position, self.kernel.init(key, *self.view(position, target)))
 
     def step(self, key: jax.Array, state: Nested, target: Target) -> tuple[Nested, Info]:
-        moved, info = resume(self.kernel, key, state.inner, *self._view(state.position, target))
+        moved, info = resume(self.kernel, key, state.inner, *self.view(state.position, target))
         if "acceptance" in info:
             label = self.names if isinstance(self.names, str) else ",".join(self.names)
             info[f"{label}.acceptance"] = info["acceptance"]
         return Nested(set_part(state.position, self.names, moved.position), moved), info
 
     def prepare(self, position: PyTree, target: Target) -> Self:
-        return self.replace(kernel=self.kernel.prepare(*self._view(position, target)))
+        return self.replace(kernel=self.kernel.prepare(*self.view(position, target)))
 
     def roles(self, position: PyTree, target: Target) -> PyTree:
-        inner = self.kernel.roles(*self._view(position, target))
+        inner = self.kernel.roles(*self.view(position, target))
         return set_part(jax.tree.map(lambda _: Role.FIXED, position), self.names, inner)
 
-    def _view(self, position: PyTree, target: Target) -> tuple[PyTree, Target]:
+    def view(self, position: PyTree, target: Target) -> tuple[PyTree, Target]:
         check_names("block", self.names, position)
         return get_part(position, self.names), target.given_rest(self.names, position)
 

@@ -22,30 +22,30 @@ class OneAtATime(Combinator):
     stacked: bool = static(default=False)  # whether `kernel` holds a copy for each number
 
     def init(self, key: jax.Array, position: PyTree, target: Target) -> Nested:
-        layout, flat_target = self._flatten(position, target)
+        layout, flat_target = self.flatten(position, target)
         vector = layout.pack(position)
 
         def start(inputs: Any) -> Any:
             kernel, key, index = inputs
-            return kernel.init(key, vector[index], _given_others(flat_target, vector, index))
+            return kernel.init(key, vector[index], given_others(flat_target, vector, index))
 
-        return Nested(position, jax.lax.map(start, self._each(key, layout)))
+        return Nested(position, jax.lax.map(start, self.each(key, layout)))
 
     def step(self, key: jax.Array, state: Nested, target: Target) -> tuple[Nested, Info]:
-        layout, flat_target = self._flatten(state.position, target)
+        layout, flat_target = self.flatten(state.position, target)
 
         def update(vector: jax.Array, inputs: Any) -> Any:
             inner, (kernel, key, index) = inputs
-            conditional = _given_others(flat_target, vector, index)
+            conditional = given_others(flat_target, vector, index)
             inner, info = resume(kernel, key, inner, vector[index], conditional)
             return vector.at[index].set(inner.position), (inner, info)
 
-        inputs = state.inner, self._each(key, layout)
+        inputs = state.inner, self.each(key, layout)
         vector, (inner, reports) = jax.lax.scan(update, layout.pack(state.position), inputs)
         return Nested(layout.unpack(vector)[0], inner), infos.combine_rows(reports)
 
     def prepare(self, position: PyTree, target: Target) -> Self:
-        layout, flat_target = self._flatten(position, target)
+        layout, flat_target = self.flatten(position, target)
         if len({dtype.kind for dtype in layout.dtypes}) > 1:
             raise ValueError(
                 "one_at_a_time got both integers and floats. Put each kind in an mc.block of its own"
@@ -58,19 +58,19 @@ class OneAtATime(Combinator):
     def roles(self, position: PyTree, target: Target) -> PyTree:
         if self._moves_freely():
             return jax.tree.map(lambda _: Role.FREE, position)
-        layout, flat_target = self._flatten(position, target)
+        layout, flat_target = self.flatten(position, target)
         kernel = jax.tree.map(lambda leaf: leaf[0], self.kernel) if self.stacked else self.kernel
         vector = layout.pack(position)
-        role = kernel.roles(vector[0], _given_others(flat_target, vector, 0))
+        role = kernel.roles(vector[0], given_others(flat_target, vector, 0))
         return jax.tree.map(lambda _: role, position)
 
-    def _each(self, key: jax.Array, layout: Layout) -> tuple[Kernel, jax.Array, jax.Array]:
+    def each(self, key: jax.Array, layout: Layout) -> tuple[Kernel, jax.Array, jax.Array]:
         return self.kernel, jax.random.split(key, layout.size), jnp.arange(layout.size)
 
     def _moves_freely(self) -> bool:
         return any(isinstance(kernel, VectorKernel) for kernel in find(Kernel, self.kernel))
 
-    def _flatten(self, position: PyTree, target: Target) -> tuple[Layout, Target]:
+    def flatten(self, position: PyTree, target: Target) -> tuple[Layout, Target]:
         """The target over a vector: of free coordinates, or else of the user's own values."""
         free = self._moves_freely()
         layout = Layout.of(position, target.constraints if free else None)
@@ -83,7 +83,7 @@ class OneAtATime(Combinator):
         return layout, dataclasses.replace(flat_target, logdensity=logdensity)
 
 
-def _given_others(target: Target, vector: jax.Array, index: Any) -> Target:
+def given_others(target: Target, vector: jax.Array, index: Any) -> Target:
     return target.through(lambda number: vector.at[index].set(number.astype(vector.dtype)))
 
 

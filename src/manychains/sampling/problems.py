@@ -11,6 +11,7 @@ from manychains.core.kernel import Role
 from manychains.core.pytrees import PyTree, leaf_names
 from manychains.diagnostics import Summary, summary
 
+_LEAST_ROUND_TRIPS = 100
 _FLOAT64 = (
     'Turn on float64 with jax.config.update("jax_enable_x64", True) at the start of the program, '
     "and give init and data in float64"
@@ -37,6 +38,14 @@ def faults(stats: Info, table: Summary, dtype: Any, roles: PyTree, filtered: boo
                 f"The update of {name.removesuffix('.acceptance')} is stuck: it is hardly ever "
                 "accepted. Propose smaller moves, or leave the scale to warm-up."
             )
+    if "round_trips" in stats and (trips := np.sum(stats["round_trips"])) < _LEAST_ROUND_TRIPS:
+        yield (
+            f"Replicas made {trips} round trips between the coldest temperature and the hottest, "
+            f"and the weights of separate modes need {_LEAST_ROUND_TRIPS} or more. The lowest swap "
+            f"rate is {np.nanmean(stats['swap_acceptance'], axis=(0, 1)).min():.2f}: if it is "
+            "below 0.3, raise temperatures or give a reference closer to the target, such as the "
+            "prior. Otherwise raise thin or draws."
+        )
     pairs = zip(leaf_names(roles), jax.tree.leaves(roles), strict=True)
     if fixed := [name for name, role in pairs if role == Role.FIXED]:
         yield (

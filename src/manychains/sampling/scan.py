@@ -13,9 +13,10 @@ from manychains.core.checks import check_callable, check_count, check_key
 from manychains.core.info import Info, as_info
 from manychains.core.kernel import Kernel, Role, check_kernel, is_floating
 from manychains.core.layout import resolve_constraints
-from manychains.core.pytrees import PyTree
+from manychains.core.pytrees import PyTree, is_traced
 from manychains.core.streams import chain_keys, seed_from, with_suitable_key
 from manychains.core.target import Target
+from manychains.kernels.guarded import guard
 from manychains.sampling.starts import PerChain, check_position, per_chain
 
 START = np.uint32(2**32 - 1)  # the step whose keys go to `init`
@@ -81,10 +82,11 @@ def run_chains(
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
     resolved = resolve_constraints(constraints, check_position("starts", one))
     steps, data = check_count("steps", steps), as_arrays(data, "data")
-    return _scan(key, kernel, starts, data, logdensity, resolved, steps)
+    guarded = is_traced((kernel, starts, data))  # so a derivative may be taken
+    return _scan(key, kernel, starts, data, logdensity, resolved, steps, guarded)
 
 
-@functools.partial(jax.jit, static_argnames=("logdensity", "constraints", "steps"))
+@functools.partial(jax.jit, static_argnames=("logdensity", "constraints", "steps", "guarded"))
 def _scan(
     key: jax.Array,
     kernel: Kernel,
@@ -93,10 +95,12 @@ def _scan(
     logdensity: Any,
     constraints: Any,
     steps: int,
+    guarded: bool,
 ) -> tuple[PyTree, Info]:
     target = Target.binder(logdensity)(data, jax.tree.structure(starts).unflatten(constraints))
     starts = promote(starts, roles_of(kernel, first_chain(starts), target))
     kernel = kernel.prepare(first_chain(starts), target)
+    kernel = guard(kernel) if guarded else kernel
     seed, chains = seed_from(key), jnp.arange(len(jax.tree.leaves(starts)[0]), dtype=jnp.uint32)
 
     def advance(states: Any, step: jax.Array) -> Any:

@@ -1,0 +1,53 @@
+"""Derivatives that stay finite when a proposal leaves the support.
+
+A rejected proposal has no effect, yet autodiff multiplies its NaN derivative by zero, which is
+NaN. The whole proposal is cut off, for the NaN also reaches momenta, step sizes and data.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from manychains.core.kernel import Kernel, map_kernels
+from manychains.core.pytrees import PyTree
+from manychains.core.target import Target
+from manychains.kernels.metropolis import Metropolis, Proposal
+
+
+class Guarded(Metropolis):
+    """A prepared Metropolis kernel, whose proposals have zero derivatives unless all is finite."""
+
+    kernel: Metropolis
+
+    def init(self, key: jax.Array, position: PyTree, target: Target) -> Any:
+        return self.kernel.init(key, position, target)
+
+    def refresh(self, state: Any, position: PyTree, target: Target) -> Any:
+        return self.kernel.refresh(state, position, target)
+
+    def propose(self, key: jax.Array, state: Any, target: Target) -> Proposal:
+        def propose() -> Proposal:
+            return jax.tree.map(jnp.asarray, self.kernel.propose(key, state, target))
+
+        plain = jax.lax.stop_gradient(propose())
+        numbers = jax.tree.leaves((plain.state, plain.correction))
+        finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in numbers]).all()
+        # Unlike `where`, `cond` keeps derivatives out of the branch not taken, under `vmap` too.
+        return _unless_differentiated(plain, jax.lax.cond(finite, propose, lambda: plain))
+
+
+@jax.custom_jvp
+def _unless_differentiated(plain: PyTree, twin: PyTree) -> PyTree:
+    """Of two equal values, the second is dead code until a derivative is taken."""
+    return plain
+
+
+_unless_differentiated.defjvp(lambda values, tangents: (values[1], tangents[1]))
+
+
+def guard(kernel: Kernel) -> Kernel:
+    """Guard every nested kernel that takes the shared accept step."""
+    return map_kernels(
+        lambda inner: Guarded(inner) if type(inner).step is Metropolis.step else inner, kernel
+    )

@@ -1,0 +1,185 @@
+"""SAME: the maximum of a density from which latent variables are integrated out."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from manychains.core.checks import check_callable, check_count, check_key
+from manychains.core.kernel import brief, check_kernel
+from manychains.core.problems import warn
+from manychains.core.pytrees import PyTree, is_traced, pytree, scalar_names
+from manychains.core.streams import seed_from
+from manychains.kernels.combinators import as_names
+from manychains.kernels.walk import random_walk
+from manychains.optimization.replicates import GibbsReplicates, KernelReplicates
+from manychains.optimization.schedules import check_replicates
+from manychains.optimization.steering import steer
+from manychains.sampling import scan
+from manychains.sampling.launch import Launch, run_compiled
+
+_CHAINS, _STORED = 16, 128
+
+
+@pytree
+class MarginalModes:
+    """Each chain's last parameters as `positions`, and all of them as a `trace` (chain, step).
+
+    `acceptance` holds the rate at each step of "kernel" and "latent_kernel", if these were used.
+    """
+
+    positions: PyTree
+    trace: PyTree
+    replicates: Any
+    acceptance: dict[str, Any]
+
+    def _ending(self) -> np.ndarray:
+        """The last tenth of the trace, with axes (chain, step, number)."""
+        steps = -(-len(self.replicates) // 10)
+        leaves = [np.asarray(leaf)[:, -steps:] for leaf in jax.tree.leaves(self.trace)]
+        return np.dstack([leaf.reshape(len(leaf), steps, -1) for leaf in leaves]).astype(float)
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        ending, names = self._ending(), scalar_names(self.positions, 1)
+        broken = ~np.isfinite(ending).all(axis=(1, 2))
+        found = [
+            f"The {name} is stuck: its moves are hardly ever accepted. Check that logdensity is "
+            "finite at init, and leave the kernel's scale as None."
+            for name, rates in self.acceptance.items()
+            if np.mean(np.asarray(rates)[-ending.shape[1] :]) < 0.005
+        ]
+        if broken.any():
+            found.append(
+                f"{broken.sum()} of {len(broken)} chains ended at NaN or infinite parameters. Check "
+                "that the parameters' distribution is proper for any latents, such as those that "
+                "leave a component empty."
+            )
+        elif ending.shape[1] >= 10:
+            centres, widths = ending.mean(axis=1), np.median(ending.std(axis=1), axis=0)
+            apart = np.abs(centres - np.median(centres, axis=0)) > 8 * widths
+            if apart.any():
+                found.append(
+                    f"The chains ended at different values of {names[apart.sum(axis=0).argmax()]}: "
+                    f"{apart.any(axis=1).sum()} of {len(apart)} are far from the median. Unless "
+                    "they differ only by labels, some are at local maxima. Raise replicates more "
+                    "slowly, or rank the chains by the marginal density."
+                )
+        return tuple(found)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.replicates) > 1:
+            return f"MarginalModes(positions={self.positions})"
+        last = self._ending()[:, -1]
+        heading = (
+            f"SAME with {len(last):,} chains, {len(self.replicates):,} steps and up to "
+            f"{self.replicates[-1]:,} replicates"
+        )
+        rows = [
+            f"{name}: median {brief(np.median(x))}, from {brief(x.min())} to {brief(x.max())}"
+            for name, x in zip(scalar_names(self.positions, 1)[:20], last.T, strict=False)
+        ]
+        return "\n".join([heading, *rows, *(f"- {problem}" for problem in self.problems)])
+
+
+def same(
+    key: jax.Array,
+    init: Any,
+    sample_statistics: Callable | None = None,
+    sample_parameters: Callable | None = None,
+    *,
+    replicates: Any,
+    chains: int | None = None,
+    data: PyTree = None,
+    logdensity: Callable | None = None,
+    latents: Any = None,
+    latent_kernel: Any = None,
+    kernel: Any = None,
+    instrumental_prior: Callable | None = None,
+    constraints: Any = None,
+    stored: int | None = None,
+) -> MarginalModes:
+    """Maximise p(theta), the integral of p(theta, z) over z (Doucet, Godsill and Robert, 2002).
+
+    Under p(theta, z_1) ... p(theta, z_beta), theta has the density p(theta)^beta, which closes in
+    on the maximum as beta grows. `replicates` holds beta for each step. `init` is as for `sample`,
+    and there are 16 `chains` by default. Give the arguments of one of two forms.
+
+    Gibbs form:
+        sample_statistics: `(key, theta)` draws z given theta, and returns sufficient statistics.
+        sample_parameters: `(key, total, beta)` draws theta, given their sum over beta replicates.
+
+    Kernel form, in which `init` is a dict of the parameters and one copy of the latents:
+        logdensity: log p(theta, z), of such a dict. For a marginal MAP it includes the prior.
+        latents: The name of the latents, or a list of names.
+        latent_kernel: Moves a dict of the latents.
+        kernel: Moves a dict of the parameters; by default `random_walk()`.
+        instrumental_prior: A log density of that dict, counted once, for maximum likelihood.
+        constraints: For the parameters and the latents, by name.
+        stored: The most replicates in memory, by default 128. Further ones are successive steps
+            of these, and so are as good as independent only if `latent_kernel` mixes quickly.
+
+    >>> def latent(key, theta):  # z ~ N(theta, 1), and an observation of 3 ~ N(z, 1)
+    ...     return (theta + 3) / 2 + jax.random.normal(key) / 2**0.5
+    >>> def parameter(key, total, beta):
+    ...     return total / beta + jax.random.normal(key) / beta**0.5
+    >>> result = mc.same(jax.random.key(0), 0.0, latent, parameter, replicates=np.arange(1, 500))
+    >>> round(float(result.positions.mean()), 1)
+    3.0
+    """
+    key, replicates = check_key(key), check_replicates(replicates)
+    sampler: GibbsReplicates | KernelReplicates
+    if sample_statistics is not None or sample_parameters is not None:
+        others = logdensity, latents, latent_kernel, kernel, instrumental_prior, constraints, stored
+        if any(argument is not None for argument in others):
+            raise ValueError(
+                "give sample_statistics and sample_parameters, or logdensity with its latents, "
+                "kernels and other options, but not some of each"
+            )
+        sampler = GibbsReplicates(
+            check_callable("sample_statistics", sample_statistics, "of (key, theta)"),
+            check_callable("sample_parameters", sample_parameters, "of (key, total, beta)"),
+        )
+    else:
+        check_callable("logdensity", logdensity, "of a dict, unless sample_statistics is given")
+        if instrumental_prior is not None:
+            check_callable("instrumental_prior", instrumental_prior, "of the parameters")
+        names = as_names("latents", latents)
+        room = _STORED if stored is None else check_count("stored", stored)
+        most = 2**31 if is_traced(replicates) else int(replicates[-1])
+        sampler = KernelReplicates(
+            steer(random_walk() if kernel is None else check_kernel("kernel", kernel)),
+            steer(check_kernel("latent_kernel", latent_kernel)),
+            (names,) if isinstance(names, str) else names,
+            instrumental_prior,
+            stored=min(most, room),
+            replays=most > room,
+        )
+    launch = Launch.of(init, chains, _CHAINS, data, constraints)
+    result = run_compiled(_same, key, launch, sampler, replicates, logdensity=logdensity)
+    if not is_traced(result):
+        warn(result.problems)
+    return result
+
+
+def _same(
+    key: jax.Array, launch: Launch, sampler: Any, replicates: Any, *, logdensity: Callable | None
+) -> MarginalModes:
+    seed, steps = seed_from(key), len(replicates)
+    sampler, starts, target = launch.begin(seed, sampler, logdensity)
+
+    def advance(states: Any, inputs: Any) -> Any:
+        step, beta, progress = inputs
+        kernel = sampler.at(beta, progress)
+        states, rates = scan.step_chains(kernel, launch.keys(seed, step), states, target)
+        positions = jax.vmap(lambda state: state.position)(states)
+        return states, (positions, jax.tree.map(jnp.mean, rates))
+
+    states = scan.init_chains(sampler, launch.keys(seed, scan.START), starts, target)
+    inputs = jnp.arange(steps, dtype=jnp.uint32), replicates, jnp.linspace(0, 1, steps)
+    _, (trace, acceptance) = jax.lax.scan(advance, states, inputs)
+    positions = jax.tree.map(lambda leaf: leaf[-1], trace)
+    trace = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), trace)
+    return MarginalModes(positions, trace, replicates, acceptance)

@@ -1,0 +1,112 @@
+"""An objective's value for one chain under any nest of kernels, with the accept step averaged out.
+
+In equilibrium every kernel of a nest starts from the same distribution, so all are tried from
+one position. A cycle or a sweep gains the sum of its parts, and a mixture their weighted mean.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from manychains.core.kernel import Kernel
+from manychains.core.layout import Layout
+from manychains.core.pytrees import PyTree
+from manychains.core.streams import with_suitable_key
+from manychains.core.target import Target
+from manychains.kernels.combinators import Block, Cycle, Mixture
+from manychains.kernels.coordinates import OneAtATime, given_others
+from manychains.kernels.gradient import GradientKernel
+from manychains.kernels.metropolis import Metropolis, acceptance_probability, select
+from manychains.tuning import proposals
+from manychains.tuning.objectives import Transition
+from manychains.tuning.settings import has_length
+
+
+class Gain(NamedTuple):
+    """Sums over a nest. `value` is the objective, with the gradient that training is to follow."""
+
+    value: Any
+    proposals: Any
+    acceptance: Any
+    goal: Any  # the acceptance that suits those proposals
+
+
+@dataclasses.dataclass(frozen=True)
+class Judge:
+    objective: Callable[[Transition], jax.Array]
+    layout: Layout  # of the whole position
+    centre: jax.Array  # of the chains, in its free coordinates
+    estimator: str | None = None
+    target_acceptance: Any = None
+
+    def gain(self, kernel: Kernel, key: jax.Array, position: PyTree, target: Target) -> Gain:
+        if isinstance(kernel, Block):
+            return self.gain(kernel.kernel, key, *kernel.view(position, target))
+        if isinstance(kernel, OneAtATime):
+            return self._sweep(kernel, key, position, target)
+        if isinstance(kernel, Cycle | Mixture):
+            pairs = zip(kernel.kernels, jax.random.split(key, len(kernel.kernels)), strict=True)
+            gains = [self.gain(inner, key, position, target) for inner, key in pairs]
+            shares = kernel.weights / kernel.weights.sum() if isinstance(kernel, Mixture) else 1
+            shares = jnp.asarray(shares, self.centre.dtype)
+            return jax.tree.map(lambda *parts: jnp.sum(shares * jnp.stack(parts)), *gains)
+        single = self._proposal if isinstance(kernel, Metropolis) else self._step
+        gain = with_suitable_key(lambda key: single(kernel, key, position, target), key)
+        return jax.tree.map(lambda part: jnp.asarray(part, self.centre.dtype), gain)
+
+    def _sweep(self, kernel: OneAtATime, key: jax.Array, position: PyTree, target: Target) -> Gain:
+        layout, flat_target = kernel.flatten(position, target)
+        vector = layout.pack(position)
+
+        def one(inputs: Any) -> Gain:
+            inner, key, index = inputs
+            return self.gain(inner, key, vector[index], given_others(flat_target, vector, index))
+
+        return jax.tree.map(jnp.sum, jax.lax.map(one, kernel.each(key, layout)))
+
+    def _proposal(self, kernel: Any, key: jax.Array, position: PyTree, target: Target) -> Gain:
+        state = kernel.init(jax.random.fold_in(key, 0), position, target)
+        proposal, log_chance = proposals.propose(kernel, key, state, target, self.estimator)
+        log_ratio = proposal.state.logdensity - state.logdensity + proposal.correction
+        inside = jnp.isfinite(log_ratio)
+        move = Transition(
+            *self._ends(position, select(inside, proposal.state, state).position, target),
+            acceptance=acceptance_probability(state, proposal),
+            log_acceptance=jnp.minimum(jnp.where(inside, log_ratio, 0), 0),
+            entropy=proposals.entropy_of(kernel, state, proposal, target),
+        )
+        value, goal = self.objective(move), self._goal(kernel, position)
+        # These terms are zero, and only their gradients count.
+        value += stop_gradient(value) * _slope_only(log_chance)
+        if has_length(kernel):
+            surplus = stop_gradient(move.acceptance) - goal
+            value += surplus * _slope_only(jnp.log(kernel.step_size))
+        return Gain(value, 1, move.acceptance, goal)
+
+    def _step(self, kernel: Any, key: jax.Array, position: PyTree, target: Target) -> Gain:
+        """A kernel with no accept step is not trained, but its moves count in a mixture."""
+        kernel = stop_gradient(kernel)
+        state = kernel.init(jax.random.fold_in(key, 0), position, target)
+        ends = self._ends(position, kernel.step(key, state, target)[0].position, target)
+        zero = jnp.zeros((), self.centre.dtype)
+        return Gain(self.objective(Transition(*ends, zero + 1, zero, zero)), 0, 0, 0)
+
+    def _ends(self, start: PyTree, end: PyTree, target: Target) -> tuple[Any, Any, Any, Any]:
+        start, end = target.whole(start), target.whole(end)
+        vector = self.layout.pack(start)
+        return start, end, vector - self.centre, self.layout.pack(end) - vector
+
+    def _goal(self, kernel: Metropolis, position: PyTree) -> Any:
+        if self.target_acceptance is not None:
+            return self.target_acceptance
+        if isinstance(kernel, GradientKernel):
+            return kernel.target_acceptance or (0.8 if has_length(kernel) else 0.574)
+        return 0.234 + 0.206 / sum(leaf.size for leaf in jax.tree.leaves(position))
+
+
+def _slope_only(value: Any) -> Any:
+    return value - stop_gradient(value)

@@ -1,0 +1,267 @@
+"""`tune`: stochastic gradient ascent on a kernel's settings, over many chains at once."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from manychains.core.checks import (
+    check_callable,
+    check_choice,
+    check_count,
+    check_fraction,
+    check_key,
+)
+from manychains.core.kernel import Kernel, brief, check_kernel, is_floating
+from manychains.core.layout import Layout
+from manychains.core.problems import warn
+from manychains.core.pytrees import PyTree, is_traced, pytree
+from manychains.core.streams import seed_from
+from manychains.core.target import Target, as_log_value
+from manychains.kernels.metropolis import select
+from manychains.sampling import scan
+from manychains.sampling.launch import Launch, run_compiled
+from manychains.tuning.gains import Gain, Judge
+from manychains.tuning.objectives import OBJECTIVES, Transition
+from manychains.tuning.settings import free_settings, with_settings
+
+_CHAINS = 64
+_WEIGHT_RATE, _LOG_WEIGHT_LIMIT = 0.05, 10.0  # for the weight of the entropy
+
+
+@pytree
+class Tuned:
+    """A trained `kernel`, and the `positions` where its chains ended.
+
+    For each step, `losses` is minus the objective's mean over the chains, `acceptance` the mean
+    probability of a proposal, and `dropped` the share of chains whose gradient was not finite.
+    """
+
+    kernel: Kernel
+    positions: PyTree
+    losses: Any
+    acceptance: Any
+    dropped: Any
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        found = []
+        if (rate := _ending(self.acceptance)) < 0.02:
+            found.append(
+                f"The tuned kernel accepts only {rate:.2%} of its proposals. If the density drops "
+                "to zero at a wall, which its gradient does not show, declare constraints= or use "
+                'estimator="score". Otherwise start from a smaller scale, or learn more slowly.'
+            )
+        elif rate > 0.98 and _ending(self.losses) < 2 * _ending(self.losses, before=4) < 0:
+            found.append(
+                "Nearly every proposal is accepted and the loss is still falling fast. Take more "
+                "steps, or raise the learning rate."
+            )
+        if (share := _ending(self.dropped)) > 0.05:
+            found.append(
+                f"{share:.0%} of the gradients were NaN or infinite, and were dropped, so the "
+                "kernel may be far from the best. Check the derivatives of the objective and of "
+                "the proposal."
+            )
+        return tuple(found)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.losses) > 1:
+            return f"Tuned(kernel={self.kernel}, losses={brief(self.losses)})"
+        summary = (
+            f"loss {self.losses[0]:.4g} at first and {_ending(self.losses):.4g} by the end of "
+            f"{len(self.losses):,} steps; acceptance {_ending(self.acceptance):.2f}"
+        )
+        return "\n".join([f"Tuned {self.kernel}", summary, *(f"- {p}" for p in self.problems)])
+
+
+def _ending(series: Any, before: int = 0) -> float:
+    """The mean of the last tenth, or of an earlier one."""
+    tenths = np.array_split(np.asarray(series), min(len(series), 10))
+    return float(tenths[max(len(tenths) - 1 - before, 0)].mean())
+
+
+def tune(
+    key: jax.Array,
+    logdensity: Callable,
+    init: Any,
+    kernel: Kernel,
+    *,
+    objective: str | Callable = "squared_jump",
+    optimizer: Any = None,
+    steps: int = 1000,
+    chains: int | None = None,
+    estimator: str | None = None,
+    target_acceptance: Any = None,
+    data: PyTree = None,
+    constraints: Any = None,
+) -> Tuned:
+    """Train a kernel's settings by gradient, starting from the values that it holds.
+
+    Each step moves every chain, then follows the gradient of the objective's mean over a fresh
+    proposal y from each position x. The positions are held fixed, and the accept step enters
+    through its probability a(x, y), since the decision itself has no derivative.
+
+    Args:
+        key, logdensity, init, data, constraints: As for `sample`.
+        kernel: A Metropolis kernel, or a nest that holds some. A setting keeps its shape.
+        objective: What to maximise: "squared_jump", a |y - x|^2; "entropy", log a + w H(q), with
+            w steered to the target acceptance; "chees", a (|y - m|^2 - |x - m|^2)^2 / 4, for the
+            chains' mean m; or a function of a `Transition`.
+        optimizer: From optax. By default Adam, with a rate that decays from 0.05.
+        steps: Of the optimiser.
+        chains: 64 by default.
+        estimator: "pathwise" differentiates through y, with its noise fixed. "score" holds y
+            fixed and differentiates its log density; it is the default for discrete states.
+        target_acceptance: For "entropy", and for the step size of `hmc` with a `length`.
+
+    >>> tuned = mc.tune(jax.random.key(0), lambda x: -x**2 / 2, 0.0, mc.random_walk(0.1))
+    >>> round(float(tuned.kernel.scale), 1)
+    2.4
+    """
+    key, kernel = check_key(key), check_kernel("kernel", kernel)
+    check_callable("logdensity", logdensity, "logdensity(position)")
+    if not callable(objective):
+        check_choice("objective", objective, OBJECTIVES)
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be from optax, such as optax.adam(0.01); got {optimizer!r}"
+        )
+    if target_acceptance is not None:
+        target_acceptance = check_fraction("target_acceptance", target_acceptance)
+    result, started = run_compiled(
+        _tune,
+        key,
+        Launch.of(init, chains, _CHAINS, data, constraints),
+        kernel,
+        target_acceptance,
+        logdensity=logdensity,
+        objective=objective,
+        optimizer=optimizer,
+        steps=check_count("steps", steps),
+        estimator=check_choice("estimator", estimator, (None, "pathwise", "score")),
+    )
+    if not is_traced(result):
+        if not np.all(started):
+            raise ValueError(
+                f"chain {np.argmin(started)} cannot start: logdensity is NaN or infinite there. "
+                "Change init"
+            )
+        warn(result.problems)
+    return result
+
+
+def chain_gains(
+    judge: Callable[[Layout, jax.Array], Judge],
+    kernel: Kernel,
+    keys: jax.Array,
+    positions: PyTree,
+    target: Target,
+    free: PyTree,
+) -> tuple[Gain, PyTree]:
+    """Each chain's gain, and its gradient with respect to the `free` settings."""
+    one = scan.first_chain(positions)
+    reals = jax.tree.map(lambda x: x if is_floating(x) else x.astype(float), one)
+    layout = Layout.of(reals, target.constraints)
+    judged = judge(layout, jax.vmap(layout.pack)(positions).mean(axis=0))
+
+    def value(free: PyTree, key: jax.Array, position: PyTree) -> tuple[jax.Array, Gain]:
+        gain = judged.gain(with_settings(kernel, free), key, position, target)
+        return gain.value, gain
+
+    slopes, gains = jax.vmap(jax.grad(value, has_aux=True), (None, 0, 0))(free, keys, positions)
+    return gains, slopes
+
+
+def _tune(
+    key: jax.Array,
+    launch: Launch,
+    kernel: Kernel,
+    target_acceptance: Any,
+    *,
+    logdensity: Callable,
+    objective: Any,
+    optimizer: Any,
+    steps: int,
+    estimator: str | None,
+) -> tuple[Tuned, jax.Array]:
+    import optax
+
+    seed = seed_from(key)
+    kernel, starts, target = launch.begin(seed, kernel, logdensity)
+    if not (free := free_settings(kernel)):
+        raise ValueError(
+            f"kernel has no setting that a gradient can train: {type(kernel).__name__} holds no "
+            "Metropolis kernel with numbers. Give a proposal's weights as parameters=; mc.sample "
+            "tunes NUTS, slices and tempering in its warm-up"
+        )
+    if optimizer is None:
+        # The objective has the target's units squared, so the usual epsilon may be far too large.
+        optimizer = optax.adam(optax.cosine_decay_schedule(0.05, steps), b2=0.98, eps=1e-18)
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def score(weight: jax.Array, move: Transition) -> jax.Array:
+        if callable(objective):
+            return as_log_value("objective", target.call("objective", objective, move))
+        return OBJECTIVES[objective](move, weight)
+
+    def advance(carry: Any, step: jax.Array) -> Any:
+        free, memory, states, log_weight = carry
+        current = with_settings(kernel, free)
+        states, _ = scan.step_chains(current, launch.keys(seed, 2 * step), states, target)
+        positions = jax.vmap(lambda state: state.position)(states)
+        judge = functools.partial(
+            Judge,
+            functools.partial(score, jnp.exp(log_weight)),
+            estimator=estimator,
+            target_acceptance=target_acceptance,
+        )
+
+        @jax.custom_jvp  # an optimiser with a line search differentiates the loss itself
+        def loss_at(free: PyTree) -> jax.Array:
+            return assess(free)[0]
+
+        @loss_at.defjvp
+        def _(primals: Any, tangents: Any) -> Any:
+            loss, gradient, *_ = assess(*primals)
+            return loss, optax.tree_utils.tree_vdot(gradient, *tangents).astype(loss.dtype)
+
+        def assess(free: PyTree) -> tuple[jax.Array, PyTree, Gain, jax.Array]:
+            keys = launch.keys(seed, 2 * step + 1)
+            gains, slopes = chain_gains(judge, kernel, keys, positions, target, free)
+            sound = jax.vmap(_all_finite)((gains, slopes))
+            gain, slope = jax.tree.map(lambda rows: _mean_where(sound, rows), (gains, slopes))
+            return -gain.value, jax.tree.map(jnp.negative, slope), gain, 1 - sound.mean()
+
+        loss, gradient, gain, dropped = assess(free)
+        updates, remembered = optimizer.update(
+            gradient, memory, free, value=loss, grad=gradient, value_fn=loss_at
+        )
+        moved = optax.apply_updates(free, updates)
+        free, memory = select(_all_finite(moved), (moved, remembered), (free, memory))
+
+        count = jnp.maximum(gain.proposals, 1e-30)
+        log_weight += _WEIGHT_RATE * ((gain.acceptance - gain.goal) / count).astype(
+            log_weight.dtype
+        )
+        log_weight = jnp.clip(log_weight, -_LOG_WEIGHT_LIMIT, _LOG_WEIGHT_LIMIT)
+        return (free, memory, states, log_weight), (loss, gain.acceptance / count, dropped)
+
+    heights = jax.vmap(target)(starts)
+    states = scan.init_chains(kernel, launch.keys(seed, scan.START), starts, target)
+    carry = free, optimizer.init(free), states, jnp.zeros((), heights.dtype)
+    (free, _, states, _), history = jax.lax.scan(advance, carry, jnp.arange(steps, dtype=np.uint32))
+    positions = jax.vmap(lambda state: state.position)(states)
+    return Tuned(with_settings(kernel, free), positions, *history), jnp.isfinite(heights)
+
+
+def _all_finite(tree: PyTree) -> jax.Array:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+
+
+def _mean_where(sound: jax.Array, rows: jax.Array) -> jax.Array:
+    total = jnp.sum(rows, axis=0, where=jnp.expand_dims(sound, range(1, rows.ndim)))
+    return total / jnp.maximum(sound.sum(), 1).astype(rows.dtype)
