@@ -40,3 +40,9 @@ def test_neighbouring_chains_steps_and_coordinates_are_independent_normals(dtype
     assert stats.kstest(noise.ravel(), "norm").pvalue > 1e-4
     for axes in [0, 1, 2, (0, 1), (0, 2), (1, 2)]:
         assert abs(np.mean(noise * np.roll(noise, 1, axes))) < 4.5 / np.sqrt(noise.size)
+
+
+def test_a_seed_depends_on_both_words_of_the_key():
+    words = np.array([[0, 0], [0, 1], [0, 2], [1, 0], [1, 1]], np.uint32)
+    seeds = jax.vmap(streams.seed_from)(jax.random.wrap_key_data(words))
+    assert len(np.unique(seeds)) == words.size

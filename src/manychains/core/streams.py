@@ -22,9 +22,9 @@ def fast_key(key: jax.Array) -> jax.Array:
 def seed_from(key: jax.Array) -> jax.Array:
     """Two well-mixed words that depend on every bit of `key`."""
     words = jax.random.key_data(key).reshape(-1, 2)
-    first, second = words[0]
+    first = second = jnp.zeros((), np.uint32)
     for more in words:
-        first, second = philox(more[0] ^ np.uint32(0x5EED5EED), first, second ^ more[1])
+        first, second = philox(np.uint32(0x5EED5EED), first ^ more[0], second ^ more[1])
     return jnp.stack([first, second])
 
 
