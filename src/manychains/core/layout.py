@@ -74,7 +74,8 @@ class Layout:
             log_jacobian += change
         return self.structure.unflatten(leaves), log_jacobian
 
-    def to_rows(self, position: PyTree) -> dict[str, jax.Array]:
+    @staticmethod
+    def to_rows(position: PyTree) -> dict[str, jax.Array]:
         """The position's own values, joined into one row for each dtype."""
         rows: dict[str, list[jax.Array]] = {}
         for leaf in jax.tree.leaves(position):

@@ -16,6 +16,7 @@ from manychains.sampling.progress import Progress
 from manychains.sampling.store import MemoryStore
 
 _LEG_SECONDS = 0.25  # how often the loop comes up for air
+_THREAD_SECONDS = 0.003  # less work than this does not pay for waking other threads
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +32,12 @@ class Chains:
     states: list[Any]  # one for each group
     step: int = 0
     warmup_steps: int = 0
+    seconds: dict[str, float] = dataclasses.field(default_factory=dict)
+    step_seconds: float = 0.05  # the latest measure, or a cautious guess
+
+    def spent(self, phase: str, since: float) -> Self:
+        total = self.seconds.get(phase, 0.0) + time.perf_counter() - since
+        return dataclasses.replace(self, seconds=self.seconds | {phase: total})
 
     def advance(self, count: int, thin: int, receive: Callable[[slice, int, Any], None]) -> Self:
         """Make `count` draws of each chain. `receive(chains, offset, chunk)` gets them on the host."""
@@ -44,17 +51,18 @@ class Chains:
                 counters = make_counters(
                     self.seed, group.start, self.step + offset * thin, size, thin
                 )
-                states, chunk = self.program.advance(
-                    self.warmup.kernel, states, self.data, counters
-                )
                 used = slice(size), slice(group.stop - group.start)
-                receive(
-                    group, offset, jax.tree.map(lambda x, used=used: np.asarray(x)[used], chunk)
-                )
+
+                def trim(buffers: PyTree, offset: int = offset, used: Any = used) -> None:
+                    receive(group, offset, jax.tree.map(lambda buffer: buffer[used], buffers))
+
+                states = self.program.advance(self.warmup.kernel, states, self.data, counters, trim)
             return states
 
-        states = self.placement.map(work)
-        return dataclasses.replace(self, states=states, step=self.step + count * thin)
+        began, steps = time.perf_counter(), count * thin
+        states = self.placement.map(work, brief=steps * self.step_seconds < _THREAD_SECONDS)
+        each = (time.perf_counter() - began) / steps
+        return dataclasses.replace(self, states=states, step=self.step + steps, step_seconds=each)
 
     def warm(self, most_steps: int) -> Self:
         """Go on with the warm-up's current round."""
@@ -62,7 +70,9 @@ class Chains:
         count = min(count, max(most_steps // pace, 1))
         pieces: dict[int, list] = {group.start: [] for group in self.placement.groups}
         chains = self.advance(
-            count, pace, lambda group, _, chunk: pieces[group.start].append(chunk[2])
+            count,
+            pace,
+            lambda group, _, chunk: pieces[group.start].append(jax.tree.map(np.copy, chunk[2])),
         )
         records = {
             label: np.concatenate(
@@ -87,21 +97,22 @@ def drive(chains: Chains, store: MemoryStore, start: int, stop: int, progress: P
 
     The clock sets the length of each leg, which has no effect on the draws.
     """
-    done, leg_steps = start, 4
+    done = start
     try:
         while done < stop:
-            began, step = time.perf_counter(), chains.step
+            began, leg_steps = time.perf_counter(), int(_LEG_SECONDS / chains.step_seconds)
             if chains.warmup.done:
                 count = min(stop - done, max(leg_steps // chains.thin, 1))
-                chains, done = chains.draw(count, store, done), done + count
+                chains, done = (
+                    chains.draw(count, store, done).spent("sampling", began),
+                    done + count,
+                )
                 progress.update(
                     "sampling", (done - start) * chains.thin, (stop - start) * chains.thin
                 )
             else:
-                chains = chains.warm(leg_steps)
+                chains = chains.warm(leg_steps).spent("warmup", began)
                 progress.update("warm-up", chains.step, chains.warmup.budget or None)
-            rate = (chains.step - step) / max(time.perf_counter() - began, 1e-6)
-            leg_steps = max(int(rate * _LEG_SECONDS), 1)
     finally:
         progress.close()
     return chains

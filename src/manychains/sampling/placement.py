@@ -31,12 +31,6 @@ def default_chains() -> int:
     return int(np.clip(4 * cores(), 16, 64)) if on_cpu() else 256
 
 
-@functools.cache
-def compiler_options() -> dict[str, Any]:
-    """XLA holds back from the widest vectors, which the long sums of a density profit from."""
-    return {"xla_cpu_prefer_vector_width": 512} if on_cpu() else {}
-
-
 @dataclass(frozen=True)
 class Placement:
     """XLA runs a small loop on one core, so each core gets a thread with groups of its own.
@@ -60,6 +54,18 @@ class Placement:
         groups = threads * -(-chains // (threads * most))
         return cls(chains, -(-chains // groups), threads)
 
+    def compiler_options(self, footprint: int, precise: bool) -> dict[str, Any]:
+        """XLA's defaults on a CPU suit a few large operations; a sampler has many small ones."""
+        if not on_cpu():
+            return {}
+        options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+        if 2 * self.threads > cores():  # its own threads only get in the way of ours
+            options["xla_cpu_multi_thread_eigen"] = False
+        if precise and footprint <= _CACHE_BYTES:  # plain loops, whose rounding float64 can bear
+            options["xla_cpu_experimental_ynn_fusion_type"] = ""
+            options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+        return options
+
     @property
     def groups(self) -> list[slice]:
         starts = range(0, self.chains, self.size)
@@ -70,9 +76,11 @@ class Placement:
         rows = np.minimum(np.arange(group.start, group.start + self.size), self.chains - 1)
         return jax.tree.map(lambda leaf: leaf[rows], tree)
 
-    def map(self, work: Callable[[int, slice], T]) -> list[T]:
-        """Call `work(index, group)` for every group, and wait for all."""
+    def map(self, work: Callable[[int, slice], T], brief: bool = False) -> list[T]:
+        """Call `work(index, group)` for every group; all in this thread if it is `brief`."""
         groups = list(enumerate(self.groups))
+        if brief:
+            return [work(*group) for group in groups]
         x64 = jax.config.jax_enable_x64  # which a context manager sets for one thread only
 
         def run(thread: int) -> list[T]:

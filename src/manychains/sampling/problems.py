@@ -46,6 +46,7 @@ def faults(stats: Info, table: Summary, dtype: Any, roles: PyTree, filtered: boo
             "below 0.3, raise temperatures or give a reference closer to the target, such as the "
             "prior. Otherwise raise thin or draws."
         )
+    yield from _inexactness(stats, table)
     pairs = zip(leaf_names(roles), jax.tree.leaves(roles), strict=True)
     if fixed := [name for name, role in pairs if role == Role.FIXED]:
         yield (
@@ -69,10 +70,36 @@ def cautions(stats: Info) -> Iterator[str]:
             f"{count} met a NaN log density or gradient, which was rejected. That is harmless if "
             "the density is zero there; declare constraints= or return -inf to say so."
         )
+    if "approximate" in stats:
+        yield (
+            "The draws are approximate: stochastic-gradient Langevin has no accept step, so it has "
+            "a bias that the standard errors leave out. Halve step_size to see how much."
+        )
     if "saturated" in stats and np.mean(stats["saturated"]) > 0.1:
         yield (
             f"{_count(stats, 'saturated')} reached NUTS's max_depth, which makes the chains slow. "
             "Raise it, or reparameterise."
+        )
+
+
+def _inexactness(stats: Info, table: Summary) -> Iterator[str]:
+    """The faults of kernels that lean on a bound, a minibatch or an estimate."""
+    if count := _count(stats, "bound_violated"):
+        yield (
+            f"{count} met a zig-zag rate above its bound, or a density that is not finite, so "
+            "they are not from the target. Correct the bound: it must hold along the whole line."
+        )
+    if count := _count(stats, "cut_short"):
+        yield f"{count} reached zigzag's max_events, which biases them. Raise it, or lower speed."
+    if "gradient_noise" in stats and (noise := np.nanmean(stats["gradient_noise"])) > 0.1:
+        yield (
+            f"The minibatches are so noisy that they inflate a variance by up to {noise:.0%}. "
+            "Raise batch_size, lower step_size, or leave centre unset."
+        )
+    if "log_estimate" in stats and not table.converged and np.nanmean(stats["acceptance"]) < 0.1:
+        yield (
+            "Few proposals are accepted, as happens when the likelihood's estimate is noisy. Use "
+            "more particles or replicates in it, or raise thin."
         )
 
 

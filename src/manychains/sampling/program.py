@@ -1,5 +1,6 @@
 """The two compiled functions of a run: one starts a group of chains, one advances it."""
 
+import functools
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -13,6 +14,7 @@ from jax import lax
 from manychains.adaptation.schedule import records_of
 from manychains.core import info as infos
 from manychains.core.arrays import as_arrays
+from manychains.core.info import Info
 from manychains.core.kernel import Kernel, Role
 from manychains.core.layout import Layout
 from manychains.core.pytrees import PyTree
@@ -20,7 +22,8 @@ from manychains.core.streams import chain_keys
 from manychains.core.target import Target
 from manychains.sampling import scan
 
-_CHUNK_BYTES, _CHUNK_DRAWS = 2**22, 128
+_CHUNK_BYTES, _CHUNK_DRAWS = 2**21, 256
+_ZERO = np.uint32(0)
 
 
 class Model:
@@ -79,7 +82,7 @@ class Program:
     """`begin` and `advance` for groups of one size.
 
     One executable serves warm-up and sampling: how many draws it makes, up to its `capacity`, and
-    how they are thinned, are arguments. That is also why chunks cannot change the draws.
+    how far apart (if it `thins` at all), are arguments. So chunks cannot change the draws.
     """
 
     def __init__(
@@ -89,17 +92,44 @@ class Program:
         starts: PyTree,
         offsets: Any,
         data: PyTree,
+        thins: bool,
         options: dict,
     ) -> None:
-        self.model, self.chains = model, len(offsets)
+        self.model, self.chains, self.thins = model, len(offsets), thins
         counters = make_counters(np.zeros(2, np.uint32), 0)
         begin = jax.jit(self._begin).trace(kernel, starts, offsets, data, counters)
-        states = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), begin.out_info)
+        states = _reshaped(begin.out_info, lambda shape: shape)
+        self._step = jax.jit(self._step_group)  # traced once, for its shapes and for the loop
+        self._observe = jax.jit(jax.vmap(self._observe_one, in_axes=(0, 0, None)))
         with ThreadPoolExecutor(1) as pool:  # compiling releases the GIL
-            begun = pool.submit(begin.lower().compile, _quick(options))
-            lowered = jax.jit(self._advance).lower(kernel, states, data, counters)
-            self.advance, self.begin = lowered.compile(options), begun.result()
-        self.rows, self.stats, _ = lowered.out_info[1]
+            begun = pool.submit(_compile, begin.lower(), _quick(options))
+            _, self._info = self._step.eval_shape(kernel, states, data, counters, _ZERO)
+            one = self._observe.eval_shape(states, self._info, data)
+            each = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(one))
+            self.capacity = int(np.clip(_CHUNK_BYTES // each, 1, _CHUNK_DRAWS))
+            self.shapes = _reshaped(one, lambda shape: (self.capacity, *shape))
+            advance = jax.jit(self._advance, donate_argnums=0)
+            self.executable = _compile(
+                advance.lower(self.shapes, kernel, states, data, counters), options
+            )
+            self.begin = begun.result()
+        self.stats_layout = Layout.of(_reshaped(self._info, lambda shape: shape[1:]))
+        self._spare_buffers: list[PyTree] = []
+
+    def advance(
+        self, kernel: Kernel, states: Any, data: PyTree, counters: np.ndarray, receive: Callable
+    ) -> Any:
+        """Return the new states. `receive` gets (kept rows, rows of statistics, records) on the
+        host, as (capacity, chain, ...), and must copy what it wants: the buffers are used again,
+        because fresh memory costs more than a short chunk does."""
+        try:
+            buffers = self._spare_buffers.pop()
+        except IndexError:
+            buffers = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.shapes)
+        buffers, states = self.executable(buffers, kernel, states, data, counters)
+        receive(jax.tree.map(np.asarray, buffers))
+        self._spare_buffers.append(buffers)
+        return states
 
     def _keys(self, counters: jax.Array, steps_on: Any) -> jax.Array:
         chains = counters[2] + lax.iota(np.uint32, self.chains)
@@ -112,46 +142,43 @@ class Program:
         keys = self._keys(counters, scan.START)
         return scan.init_chains(kernel, keys, starts, self.model.target(data))
 
-    def _advance(self, kernel: Kernel, states: Any, data: PyTree, counters: jax.Array) -> Any:
-        """The new states, and buffers of (kept rows, statistics, learners' records)."""
+    def _step_group(
+        self, kernel: Kernel, states: Any, data: PyTree, counters: jax.Array, steps_on: jax.Array
+    ) -> tuple[Any, Info]:
+        keys = self._keys(counters, steps_on)
+        return scan.step_chains(kernel, keys, states, self.model.target(data))
+
+    def _observe_one(self, state: Any, info: Info, data: PyTree) -> Any:
+        kept = self.model.kept(state.position, data)
+        return Layout.to_rows(kept), Layout.to_rows(info), records_of(state)
+
+    def _advance(
+        self, buffers: PyTree, kernel: Kernel, states: Any, data: PyTree, counters: jax.Array
+    ) -> Any:
         count, thin = counters[4], counters[5]
 
-        @jax.jit  # traced once, though its shapes are needed before the loop
-        def step(kernel: Kernel, states: Any, data: PyTree, keys: jax.Array) -> Any:
-            return scan.step_chains(kernel, keys, states, self.model.target(data))
+        def move(states: Any, index: jax.Array) -> tuple[Any, Info]:
+            if not self.thins:
+                return self._step(kernel, states, data, counters, index)
 
-        @jax.jit
-        @lambda observe: jax.vmap(observe, in_axes=(0, None))
-        def observe(state: Any, data: PyTree) -> Any:
-            kept = self.model.kept(state.position, data)
-            return self.model.kept_layout.to_rows(kept), records_of(state)
-
-        _, info = step.eval_shape(kernel, states, data, self._keys(counters, np.uint32(0)))
-        rows, records = observe.eval_shape(states, data)
-        each = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves((rows, info, records)))
-        self.capacity = int(np.clip(_CHUNK_BYTES // each, 1, _CHUNK_DRAWS))
-
-        def draw(index: jax.Array, carry: Any) -> Any:
-            def move(inner: jax.Array, carry: Any) -> Any:
-                keys = self._keys(counters, index * thin + inner)
-                states, info = step(kernel, carry[0], data, keys)
+            def tallied(inner: jax.Array, carry: Any) -> Any:
+                states, info = self._step(kernel, carry[0], data, counters, index * thin + inner)
                 return states, infos.add(carry[1], info)
 
-            states, tally = lax.fori_loop(
-                np.uint32(0), thin, move, (carry[0], infos.empty_tally(info))
-            )
-            rows, records = observe(states, data)
-            new = rows, infos.close(tally), records
-            return states, jax.tree.map(
-                lambda buffer, x: lax.dynamic_update_index_in_dim(buffer, x, index, 0),
-                carry[1],
-                new,
-            )
+            start = states, infos.empty_tally(self._info)
+            states, tally = lax.fori_loop(_ZERO, thin, tallied, start)
+            return states, infos.close(tally)
 
-        buffers = jax.tree.map(
-            lambda x: lax.empty((self.capacity, *x.shape), x.dtype), (rows, info, records)
-        )
-        return lax.fori_loop(np.uint32(0), count, draw, (states, buffers))
+        def draw(index: jax.Array, carry: Any) -> Any:
+            states, info = move(carry[1], index)
+            put = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
+            return jax.tree.map(put, carry[0], self._observe(states, info, data)), states
+
+        return lax.fori_loop(_ZERO, count, draw, (buffers, states))
+
+
+def _reshaped(arrays: PyTree, change: Callable[[tuple], tuple]) -> PyTree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(change(x.shape), x.dtype), arrays)
 
 
 def make_counters(
@@ -159,6 +186,15 @@ def make_counters(
 ) -> np.ndarray:
     """The small whole numbers of a call, as one argument."""
     return np.array([*seed, first_chain, step, count, thin], np.uint32)
+
+
+def _compile(lowered: Any, options: dict) -> Any:
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        if "option" not in str(error):
+            raise
+    return lowered.compile()  # this XLA has dropped an option, and each is only for speed
 
 
 def _quick(options: dict) -> dict:

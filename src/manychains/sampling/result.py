@@ -1,6 +1,7 @@
 """The result of `sample`."""
 
 import dataclasses
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -46,6 +47,11 @@ class Run:
     problems: tuple[str, ...] = static()
     _workings: _Workings = static()
 
+    @property
+    def seconds(self) -> dict[str, float]:
+        """The time spent on "setup" (compiling, mostly), "warmup", "sampling" and "diagnosis"."""
+        return dict(self._workings.chains.seconds)
+
     def summary(self, *, quantiles: Sequence[float] | None = None) -> diagnostics.Summary:
         """A table of estimates, their errors and diagnostics, followed by the run's problems."""
         table = self._workings.table
@@ -74,13 +80,14 @@ def _length(store: MemoryStore) -> int:
 
 
 def new_store(chains: Chains, draws: int) -> MemoryStore:
-    return MemoryStore((chains.program.rows, chains.program.stats), chains.placement.chains, draws)
+    return MemoryStore(chains.program.shapes[:2], chains.placement.chains, draws)
 
 
 def conclude(chains: Chains, store: MemoryStore) -> Run:
     """Diagnose the stored draws, and warn of any problems."""
-    model, (rows, stats) = chains.program.model, store.arrays
-    draws = model.kept_layout.from_rows(rows)
+    began, model = time.perf_counter(), chains.program.model
+    draws = model.kept_layout.from_rows(store.arrays[0])
+    stats = chains.program.stats_layout.from_rows(store.arrays[1])
     table = diagnostics.summary(draws)
     found = problems.faults(
         stats, table, model.kept_layout.dtype, model.roles, model.keep is not None
@@ -89,5 +96,5 @@ def conclude(chains: Chains, store: MemoryStore) -> Run:
     everything = (*doubts, *problems.cautions(stats))
     warn(everything)
     kernel = detach_learners(chains.warmup.kernel)
-    workings = _Workings(chains, store, table)
+    workings = _Workings(chains.spent("diagnosis", began), store, table)
     return Run(draws, stats, kernel, chains.warmup_steps, not doubts, everything, workings)

@@ -1,5 +1,6 @@
 """`sample`: from a log density to a diagnosed posterior."""
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,7 @@ from manychains.core.pytrees import PyTree, is_traced
 from manychains.kernels.hamiltonian import hmc
 from manychains.sampling import scan, starts
 from manychains.sampling.driver import Chains, drive
-from manychains.sampling.placement import Placement, compiler_options, default_chains
+from manychains.sampling.placement import Placement, default_chains
 from manychains.sampling.program import Model, Program, make_counters
 from manychains.sampling.progress import Progress
 from manychains.sampling.result import Run, conclude, new_store
@@ -69,6 +70,7 @@ def sample(
     """
     if is_traced((key, init, data, kernel)):
         raise TypeError("sample cannot run under jit, vmap or grad; run_chains can")
+    began = time.perf_counter()
     seed, bar = host_seed(check_key(key)), Progress(progress)
     for name, function in {"logdensity": logdensity, "keep": keep}.items():
         if function is not None:
@@ -95,11 +97,11 @@ def sample(
         kernel = kernel.prepare(scan.first_chain(positions), model.target(data))
         kernel = jax.tree.map(lambda leaf: as_arrays(leaf, "kernel"), kernel)
         placement = Placement.plan(count, model.footprint)
-        program, states = _begin(model, kernel, placement, init, positions, data, seed)
+        schedule = Warmup.begin(kernel, count, warmup)
+        thins = max(thin, schedule.pace) > 1
+        program, states = _begin(model, kernel, placement, thins, init, positions, data, seed)
 
-    begun = Chains(
-        program, placement, data, seed, thin, Warmup.begin(kernel, count, warmup), states
-    )
+    begun = Chains(program, placement, data, seed, thin, schedule, states).spent("setup", began)
     store = new_store(begun, draws)
     return conclude(drive(begun, store, 0, draws, bar), store)
 
@@ -126,6 +128,7 @@ def _begin(
     model: Model,
     kernel: Kernel,
     placement: Placement,
+    thins: bool,
     init: Any,
     positions: PyTree,
     data: PyTree,
@@ -138,10 +141,12 @@ def _begin(
     dtype = model.spread_layout.dtype if shape[1] else np.float32
     offsets = generator.uniform(-1, 1, shape).astype(dtype)
 
-    variant = _signature(kernel), placement.size, shape[1]
+    variant = _signature(kernel), placement.size, placement.threads, shape[1], thins
     if variant not in model.programs:
+        precise = all(leaf.dtype != np.float32 for leaf in jax.tree.leaves((positions, data)))
+        options = placement.compiler_options(model.footprint, precise)
         example = placement.share((positions, offsets), placement.groups[0])
-        model.programs[variant] = Program(model, kernel, *example, data, compiler_options())
+        model.programs[variant] = Program(model, kernel, *example, data, thins, options)
     program = model.programs[variant]
 
     def begin(_: int, group: slice) -> Any:

@@ -16,6 +16,7 @@ from manychains.core.layout import resolve_constraints
 from manychains.core.pytrees import PyTree, is_traced
 from manychains.core.streams import chain_keys, seed_from, with_suitable_key
 from manychains.core.target import Target
+from manychains.kernels.exclusive import check_exclusive
 from manychains.kernels.guarded import guard
 from manychains.sampling.starts import PerChain, check_position, per_chain
 
@@ -120,4 +121,5 @@ def roles_of(kernel: Kernel, position: PyTree, target: Target) -> PyTree:
         before, position = position, promote(position, roles)
         if all(jax.tree.leaves(jax.tree.map(lambda a, b: a.dtype == b.dtype, before, position))):
             break
+    check_exclusive(kernel, position)
     return roles

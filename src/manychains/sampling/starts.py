@@ -131,6 +131,12 @@ def explain_failure(chain: int, position: PyTree, target: Target, retried: bool)
             for t, g in zip(shown, slopes, strict=True)
             if is_floating(g) and not np.isfinite(g).all()
         ]
+        if not faulty:
+            return (
+                f"{opening}: logdensity is finite at {_some(shown)}, but what the kernel adds is "
+                "not: every likelihood estimate was zero or NaN, or no ABC simulation came within "
+                f"the tolerance. {remedy}, or check the estimator or simulator"
+            )
         return (
             f"{opening}: the gradient of logdensity is NaN or infinite in "
             f"{_some(faulty or shown)}. {remedy}. A jnp.where gives NaN gradients if the branch "
