@@ -1,6 +1,6 @@
 """Monte Carlo inference in JAX."""
 
-from manychains import constraints, diagnostics, distributions, markov, plots
+from manychains import abc, constraints, diagnostics, distributions, markov, plots, testing
 from manychains.core.kernel import Kernel, State
 from manychains.core.problems import ReliabilityWarning
 from manychains.core.pytrees import static
@@ -23,10 +23,14 @@ from manychains.kernels.hastings import independence, metropolis_hastings
 from manychains.kernels.langevin import mala
 from manychains.kernels.metropolis import Metropolis, Proposal
 from manychains.kernels.no_u_turn import nuts
+from manychains.kernels.pseudo_marginal import pseudo_marginal
 from manychains.kernels.slicing import slice_sampler
+from manychains.kernels.stochastic_gradient import sgld
 from manychains.kernels.tempering import parallel_tempering
 from manychains.kernels.walk import random_walk
+from manychains.kernels.zigzag import zigzag
 from manychains.optimization import anneal, same
+from manychains.particles import particle_filter, smc
 from manychains.sampling.result import Run
 from manychains.sampling.sampler import sample
 from manychains.sampling.scan import run_chains
@@ -40,6 +44,7 @@ __all__ = [
     "ReliabilityWarning",
     "Run",
     "State",
+    "abc",
     "anneal",
     "block",
     "bootstrap",
@@ -62,16 +67,22 @@ __all__ = [
     "nuts",
     "one_at_a_time",
     "parallel_tempering",
+    "particle_filter",
     "per_chain",
     "permutation_test",
     "plots",
+    "pseudo_marginal",
     "random_walk",
     "rejection_sample",
     "resample",
     "run_chains",
     "same",
     "sample",
+    "sgld",
     "slice_sampler",
+    "smc",
     "static",
+    "testing",
     "tune",
+    "zigzag",
 ]

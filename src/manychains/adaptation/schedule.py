@@ -11,19 +11,24 @@ import numpy as np
 from manychains.adaptation.gradients import GradientLearner, HMCLearner
 from manychains.adaptation.ladder import LadderLearner
 from manychains.adaptation.learner import Learner, Learning, Stage
+from manychains.adaptation.variants import NoisyWalkLearner, ZigZagLearner
 from manychains.adaptation.walks import SliceLearner, WalkLearner
 from manychains.core.kernel import Kernel, map_kernels
 from manychains.core.pytrees import PyTree, find, pytree
 from manychains.kernels.gradient import GradientKernel
 from manychains.kernels.hamiltonian import HMC
+from manychains.kernels.pseudo_marginal import NoisyWalk
 from manychains.kernels.slicing import SliceSampler
 from manychains.kernels.tempering import ParallelTempering
 from manychains.kernels.walk import RandomWalk
+from manychains.kernels.zigzag import ZigZag
 
 _LEARNERS = {
     HMC: HMCLearner,
     GradientKernel: GradientLearner,
+    NoisyWalk: NoisyWalkLearner,
     RandomWalk: WalkLearner,
+    ZigZag: ZigZagLearner,
     SliceSampler: SliceLearner,
     ParallelTempering: LadderLearner,
 }

@@ -139,7 +139,7 @@ def explain_failure(chain: int, position: PyTree, target: Target, retried: bool)
             )
         return (
             f"{opening}: the gradient of logdensity is NaN or infinite in "
-            f"{_some(faulty or shown)}. {remedy}. A jnp.where gives NaN gradients if the branch "
+            f"{_some(faulty)}. {remedy}. A jnp.where gives NaN gradients if the branch "
             "not taken is NaN, so guard that branch's input too; or use kernel=mc.slice_sampler()"
         )
 

@@ -1,0 +1,189 @@
+"""ABC by sequential Monte Carlo, with tolerances chosen as it goes."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from manychains.abc.comparison import Comparison, check_tolerance, compare
+from manychains.abc.result import ALL_UNDEFINED, ABCSample, undefined_doubt
+from manychains.abc.sieve import refuse_tracing, simulate_prior
+from manychains.core.arrays import as_arrays
+from manychains.core.checks import check_count, check_fraction, check_key
+from manychains.core.kernel import Kernel, check_kernel
+from manychains.core.pytrees import PyTree, pytree
+from manychains.core.streams import fast_key
+from manychains.core.target import Target
+from manychains.independent.estimates import reported
+from manychains.independent.functions import as_columns
+from manychains.kernels.metropolis import Metropolis, select
+from manychains.kernels.walk import RandomWalk, random_walk
+from manychains.particles import islands, moves
+from manychains.particles.ancestors import normalize, take
+from manychains.particles.priors import Prior, as_prior, freeze, spread_over
+from manychains.particles.tuning import spread_of
+from manychains.sampling.launch import run_compiled
+from manychains.sampling.scan import first_chain, init_chains, step_chains
+
+_MOVED = 0.9  # the share of the particles that a stage must move
+_MOST_STEPS = 2**31 - 1
+_UNEVEN = (
+    "The islands of particles disagree so much that the draws and their errors are unreliable. "
+    "Raise n or quantile."
+)
+
+
+@pytree
+class _Population:
+    positions: PyTree
+    distances: Any
+    log_weights: Any  # their sum estimates the prior chance of a distance within the tolerance
+
+
+def smc(
+    key: jax.Array,
+    prior: Any,
+    simulate: Callable,
+    observed: PyTree,
+    *,
+    tolerance: Any = None,
+    quantile: Any = 0.5,
+    n: int = 2048,
+    summary: Callable | None = None,
+    distance: Callable | None = None,
+    budget: int = 10**7,
+    data: PyTree = None,
+    kernel: Kernel | None = None,
+    constraints: Any = None,
+) -> ABCSample:
+    """Shrink the tolerance in stages, until it reaches `tolerance` or the `budget` is spent.
+
+    A stage keeps the closest `quantile` of `n` particles, resamples them, and applies ABC-MCMC
+    until nine in ten have moved. `kernel` is one Metropolis kernel, by default a random walk
+    fitted to the particles. The other arguments are as for `rejection`. Source: Del Moral, Doucet
+    and Jasra (2012).
+
+    >>> prior, simulate = mc.distributions.Normal(0, 1), lambda key, x: x + jax.random.normal(key)
+    >>> fit = mc.abc.smc(jax.random.key(0), prior, simulate, 2.0, tolerance=0.1)
+    >>> round(float(fit.draws.mean()), 1)
+    1.0
+    """
+    key, prior, data = check_key(key), as_prior("prior", prior), as_arrays(data, "data")
+    comparison = compare(simulate, observed, summary, distance)
+    n, quantile = check_count("n", n, islands.LEAST_PARTICLES), check_fraction("quantile", quantile)
+    size = islands.round_up(n)
+    budget = check_count("budget", budget, 2 * size)
+    kernel = random_walk() if kernel is None else check_kernel("kernel", kernel)
+    if not isinstance(kernel, Metropolis):
+        raise TypeError(
+            "kernel must be one Metropolis kernel, such as mc.random_walk() or "
+            f"mc.metropolis_hastings(propose), since it has to be reversible; got {kernel!r}"
+        )
+    refuse_tracing(key, prior, comparison, data, tolerance, quantile)
+    goal = -math.inf if tolerance is None else float(check_tolerance(tolerance))
+
+    positions, distances = jax.device_get(
+        run_compiled(simulate_prior, key, 0, prior, comparison, data, size=size)
+    )
+    now = _Population(positions, distances, np.full(size, -math.log(size), distances.dtype))
+    if not np.isfinite(now.distances).any():
+        raise ValueError(ALL_UNDEFINED)
+    reached, used, undefined = math.inf, size, int(np.isnan(now.distances).sum())
+
+    while reached > goal and (steps := min((budget - used) // size, _MOST_STEPS)):
+        if (limit := _next_tolerance(now, reached, float(quantile), goal)) is None:
+            break
+        arguments = key, used // size, now, limit, steps, prior, comparison, kernel, data
+        moved, taken, failures, mixed = jax.device_get(
+            run_compiled(_stage, *arguments, constraints=freeze(constraints))
+        )
+        used, undefined = used + int(taken) * size, undefined + int(failures)
+        if mixed:  # otherwise the budget ran out, and the last whole stage stands
+            now, reached = moved, limit
+    if reached == math.inf:
+        raise ValueError(
+            f"the budget of {budget:,} simulations ended before the particles had moved once. "
+            "Raise budget, declare constraints=, or give a kernel that suits the prior"
+        )
+
+    indices, origins, log_chance, error = jax.device_get(_merge(key, now.log_weights, n))
+    doubts = undefined_doubt(undefined, used) | {_UNEVEN: bool(error > 0.25)}
+    if tolerance is not None and reached > goal:
+        doubts[
+            f"The tolerance came down to {reached:.3g}, not to {goal:.3g}. Raise budget, or "
+            "compare fewer summaries; the model may be unable to come that close."
+        ] = True
+    draws, distances = jax.tree.map(lambda x: x[indices], (now.positions, now.distances))
+    counts = float(np.exp(log_chance)), used, undefined
+    return reported(ABCSample(draws, distances, reached, *counts, origins, islands.ISLANDS, doubts))
+
+
+def _next_tolerance(now: _Population, reached: float, quantile: float, goal: float) -> float | None:
+    """Strictly less than the last, even among ties. None if no simulation was closer."""
+    living = now.distances[np.isfinite(now.log_weights) & np.isfinite(now.distances)]
+    if not (closer := living[living < reached]).size:
+        return None
+    return max(float(min(np.quantile(living, quantile, method="lower"), closer.max())), goal)
+
+
+def _stage(
+    key: jax.Array,
+    index: Any,
+    old: _Population,
+    limit: Any,
+    most_steps: Any,
+    prior: Prior,
+    comparison: Comparison,
+    kernel: Kernel,
+    data: PyTree,
+    *,
+    constraints: Any,
+) -> tuple[_Population, Any, Any, jax.Array]:
+    """The new population, the steps taken, the NaN simulations, and whether enough have moved."""
+    resample_key, init_key, key = jax.random.split(jax.random.fold_in(fast_key(key), index), 3)
+    survivors = jnp.where(old.distances <= limit, old.log_weights, -jnp.inf)
+    indices, log_weights = islands.resample_within(resample_key, survivors, "systematic")
+    positions, distances = take((old.positions, old.distances), indices)
+    size, one, shares = len(indices), first_chain(positions), islands.weights_within(log_weights)
+
+    target = Target(prior.log_prob, data, spread_over(constraints, one))
+    fitted = moves.prepare(kernel, one, target)
+    states: Any = init_chains(fitted, jax.random.split(init_key, size), positions, target)
+    if isinstance(kernel, RandomWalk) and kernel.unset:
+        stride = min(2.38 / states.layout.size**0.5, 2**0.5)
+        fitted = fitted.replace(scale=stride * spread_of(states.vector, shares)[1])
+
+    def where(states: Any) -> PyTree:
+        return jax.vmap(lambda state: state.position)(states)
+
+    def step(carry: Any) -> Any:
+        # A move that is reversible for the prior, kept only if its simulation is close.
+        steps, states, distances, moved, failures = carry
+        move_key, simulation_key = jax.random.split(jax.random.fold_in(key, steps))
+        proposed, _ = step_chains(fitted, jax.random.split(move_key, size), states, target)
+        gaps = comparison.over(simulation_key, where(proposed), data)
+        close = gaps <= limit
+        moved |= close & jnp.any(as_columns(where(proposed)) != as_columns(where(states)), axis=1)
+        states, distances = jax.vmap(select)(close, (proposed, gaps), (states, distances))
+        return steps + 1, states, distances, moved, failures + jnp.sum(jnp.isnan(gaps), dtype=int)
+
+    def mixed(moved: jax.Array) -> jax.Array:
+        return jnp.sum(jnp.where(moved, shares, 0)) >= _MOVED
+
+    steps, states, distances, moved, failures = lax.while_loop(
+        lambda carry: (carry[0] < most_steps) & ~mixed(carry[3]),
+        step,
+        (0, states, distances, jnp.zeros(size, bool), 0),
+    )
+    return _Population(where(states), distances, log_weights), steps, failures, mixed(moved)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _merge(key: jax.Array, log_weights: jax.Array, n: int) -> tuple[jax.Array, ...]:
+    error = islands.relative_error(log_weights)
+    return *islands.merge(key, log_weights, n), normalize(log_weights)[1], error

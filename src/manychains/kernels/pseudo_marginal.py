@@ -1,0 +1,187 @@
+"""Pseudo-marginal Metropolis-Hastings."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from manychains.core import info as infos
+from manychains.core.checks import check_callable
+from manychains.core.info import Info
+from manychains.core.kernel import Kernel, State, check_kernel
+from manychains.core.pytrees import PyTree, find, pytree, static
+from manychains.core.streams import fast_key, uniforms, with_suitable_key
+from manychains.core.target import Target, as_log_value
+from manychains.kernels.conditionals import Conditional
+from manychains.kernels.exclusive import Exclusive
+from manychains.kernels.hastings import Independence, MetropolisHastings
+from manychains.kernels.metropolis import Proposal, acceptance_probability, defects, select
+from manychains.kernels.walk import RandomWalk, random_walk
+
+
+@pytree
+class Estimated:
+    """An inner kernel's state, the log estimate that it holds, and the key that made that."""
+
+    inner: Any
+    estimate: jax.Array
+    noise: jax.Array  # a key's words
+
+    @property
+    def position(self) -> PyTree:
+        return self.inner.position
+
+
+class NoisyWalk(RandomWalk):
+    """A random walk whose acceptance stays low however short its steps, which warm-up must know."""
+
+
+class PseudoMarginal(Exclusive):
+    """The chain lives on (x, u), with density p(x) L(x, u) m(u) for random numbers u ~ m."""
+
+    factory: ClassVar[str] = "pseudo_marginal"
+
+    kernel: Kernel
+    estimator: Callable = static()
+    jointly: bool = static(default=True)  # whether one proposal changes both x and u
+    attempts: int = static(default=8)  # at a first estimate that is not zero
+    settling: int = static(default=0)  # updates of u at the start, towards its law given x
+
+    def log_estimate(self, key: jax.Array, position: PyTree, target: Target) -> jax.Array:
+        return as_log_value("estimate", target.call("estimate", self.estimator, key, position))
+
+    def init(self, key: jax.Array, position: PyTree, target: Target) -> Estimated:
+        inner_key, key = jax.random.split(fast_key(key))
+        possible = target(position) > -jnp.inf
+
+        def wanted(carry: Any) -> jax.Array:
+            tries, estimate, _ = carry
+            lacking = ~jnp.isfinite(estimate) & possible & (tries < self.attempts)
+            return lacking | (tries <= self.settling)
+
+        def redraw(carry: Any) -> Any:
+            tries, estimate, noise = carry
+            own_key = jax.random.fold_in(key, tries)
+            return tries + 1, *self._renew(own_key, position, estimate, noise, target)[:2]
+
+        noise = jax.random.key_data(key)
+        like = jax.eval_shape(lambda: self._estimate(noise, position, target))
+        start = jnp.int32(0), jnp.full((), -jnp.inf, like.dtype), noise
+        _, estimate, noise = lax.while_loop(wanted, redraw, start)
+        state = Estimated(None, estimate, noise)
+        inner = self.kernel.init(inner_key, position, self._as_held(state, target))
+        return Estimated(inner, estimate, noise)
+
+    def refresh(self, state: Estimated, position: PyTree, target: Target) -> Estimated:
+        # Nothing else may move these parameters, so the estimate still stands.
+        inner = self.kernel.refresh(state.inner, position, self._as_held(state, target))
+        return Estimated(inner, state.estimate, state.noise)
+
+    def step(self, key: jax.Array, state: Estimated, target: Target) -> tuple[Estimated, Info]:
+        self.refuse_tempering(target)
+        keys = jax.random.split(fast_key(key))
+        state, info = (self._together if self.jointly else self._in_turn)(keys, state, target)
+        return state, info | {"log_estimate": state.estimate}
+
+    def _together(self, keys: jax.Array, state: Estimated, target: Target) -> Any:
+        """The proposal is scored with fresh numbers, against the density that the state holds."""
+        noise = jax.random.key_data(keys[0])
+        inner, info = self.kernel.step(keys[1], state.inner, self._given(noise, target))
+        exact = self.kernel.refresh(inner, inner.position, target).logdensity
+        estimate = (inner.logdensity - exact).astype(state.estimate.dtype)
+        moved = inner.logdensity != state.inner.logdensity
+        for new, old in zip(*map(jax.tree.leaves, (inner.position, state.position)), strict=True):
+            moved |= jnp.any(new != old)
+        held = select(moved, (estimate, noise), (state.estimate, state.noise))
+        return Estimated(inner, *held), info
+
+    def _in_turn(self, keys: jax.Array, state: Estimated, target: Target) -> Any:
+        """Update u given x, and then x given u (Murray and Graham, 2016)."""
+        _, noise, renewal = self._renew(
+            keys[0], state.position, state.estimate, state.noise, target
+        )
+        given = self._given(noise, target)
+        inner = self.kernel.refresh(state.inner, state.position, given)
+        inner, info = self.kernel.step(keys[1], inner, given)
+        estimate = self._estimate(noise, inner.position, target)
+        return Estimated(inner, estimate, noise), infos.combine([info, renewal])
+
+    def _renew(
+        self, key: jax.Array, position: PyTree, estimate: Any, noise: Any, target: Target
+    ) -> tuple[jax.Array, jax.Array, Info]:
+        """Propose fresh random numbers at the same position."""
+        noise_key, accept_key = jax.random.split(key)
+        fresh = jax.random.key_data(noise_key)
+        proposed = self._estimate(fresh, position, target)
+        chance = acceptance_probability(State(noise, estimate), Proposal(State(fresh, proposed)))
+        accepted = uniforms(accept_key, 1, chance.dtype)[0] < chance
+        estimate, noise = select(accepted, (proposed, fresh), (estimate, noise))
+        return estimate, noise, defects(proposed) | {"estimate.acceptance": chance}
+
+    def _estimate(self, noise: jax.Array, position: PyTree, target: Target) -> jax.Array:
+        key = jax.random.wrap_key_data(noise, impl="philox4x32")
+        return with_suitable_key(lambda key: self.log_estimate(key, position, target), key)
+
+    def _given(self, noise: jax.Array, target: Target) -> Target:
+        return _plus(lambda position: self._estimate(noise, position, target), target)
+
+    def _as_held(self, state: Estimated, target: Target) -> Target:
+        if self.jointly:
+            return _plus(lambda _: state.estimate, target)
+        return self._given(state.noise, target)
+
+    def prepare(self, position: PyTree, target: Target) -> Self:
+        return self.replace(kernel=self.kernel.prepare(position, target))
+
+    def roles(self, position: PyTree, target: Target) -> PyTree:
+        return self.kernel.roles(position, target)
+
+
+def _plus(term: Callable[[PyTree], jax.Array], target: Target) -> Target:
+    def logdensity(position: PyTree) -> jax.Array:
+        exact = target.logdensity(position)
+        # Where the prior rules a position out, the estimate is free to be NaN.
+        return jnp.where(exact == -jnp.inf, exact, exact + term(position).astype(exact.dtype))
+
+    return dataclasses.replace(target, logdensity=logdensity)
+
+
+def inner_settings(kernel: Kernel | None) -> dict[str, Any]:
+    """The checked `kernel` and `jointly` of a `PseudoMarginal`."""
+    kernel = random_walk() if kernel is None else check_kernel("kernel", kernel)
+    if find(Conditional, kernel):
+        raise ValueError(
+            "kernel holds a Gibbs update, which would ignore the estimate. If the estimate does "
+            "not depend on those parameters, use mc.cycle(gibbs, mc.block(the others, this kernel))"
+        )
+    if type(kernel) is RandomWalk:
+        kernel = NoisyWalk(**vars(kernel))
+    # These evaluate the target once, at their proposal, and keep the value in their state.
+    jointly = type(kernel) in (NoisyWalk, MetropolisHastings, Independence)
+    return {"kernel": kernel, "jointly": jointly}
+
+
+def pseudo_marginal(estimate: Callable, kernel: Kernel | None = None) -> PseudoMarginal:
+    """Sample exactly from prior(x) L(x), when L can only be estimated without bias.
+
+    The run's `logdensity` is the log prior, and `estimate(key, position)` returns the log of an
+    estimate of L. A proposal y is accepted with probability min(1, p(y) L'(y) / (p(x) L'(x))),
+    where L'(x) is the estimate made when x was proposed. Aim for a log estimate whose standard
+    deviation is about 1. With `particle_filter` as the estimate, this is particle MCMC.
+
+    `kernel` is `random_walk()` by default. That, `metropolis_hastings` and `independence` cost one
+    estimate a step. Any other kernel or combination alternates with updates of the random numbers.
+    Source: Andrieu and Roberts (2009).
+
+    >>> def estimate(key, x):  # of exp(-(x - 2)^2 / 2)
+    ...     return -((x - 2) ** 2) / 2 + jax.random.normal(key) - 0.5
+    >>> kernel = mc.pseudo_marginal(estimate)
+    >>> run = mc.sample(jax.random.key(0), lambda x: -x**2 / 2, 0.0, kernel=kernel, thin=5)
+    >>> round(float(run.draws.mean()), 1)
+    1.0
+    """
+    check_callable("estimate", estimate, "estimate(key, position)")
+    return PseudoMarginal(estimator=estimate, **inner_settings(kernel))

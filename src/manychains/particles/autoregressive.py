@@ -1,0 +1,87 @@
+"""The SMC sampler's own move: an autoregression about a Student fitted to the particles."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+
+from manychains.core.layout import Layout
+from manychains.core.pytrees import PyTree, pytree
+from manychains.core.streams import normals, uniforms
+from manychains.core.target import Target
+from manychains.kernels.metropolis import Metropolis, Proposal
+from manychains.kernels.vector import VectorKernel, VectorState, transform
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Tempered(Target):
+    """prior(x) likelihood(x)^temperature, which can also tell the likelihood apart."""
+
+    loglikelihood: Callable[[PyTree], jax.Array]
+    join: Callable[[PyTree, jax.Array], jax.Array]  # the log density, given the log likelihood
+
+    @classmethod
+    def of(
+        cls, prior: Any, loglikelihood: Callable, temperature: Any, data: PyTree, constraints: Any
+    ) -> Self:
+        def join(position: PyTree, height: jax.Array) -> jax.Array:
+            base = prior.log_prob(position).astype(height.dtype)
+            # Where the prior rules a position out, the likelihood is free to be NaN.
+            return jnp.where(base == -jnp.inf, base, base + temperature * height)
+
+        return cls(
+            lambda position: join(position, loglikelihood(position)),
+            data,
+            constraints,
+            tempered=True,
+            loglikelihood=loglikelihood,
+            join=join,
+        )
+
+
+@pytree
+class Scored(VectorState):
+    """It keeps the log likelihood, so a change of temperature costs no evaluation."""
+
+    loglikelihood: Any = None
+
+
+class Autoregressive(Metropolis, VectorKernel):
+    """In whitened coordinates, propose z' = sqrt(1 - s^2) z + s sqrt(V) noise.
+
+    V is the Student's variance factor, drawn given z, so the proposal is reversible for the
+    Student. At s = 1 it forgets the position, which suits a nearly normal target; for small s it is
+    a random walk. It needs no gradient. This is the t-preconditioned Crank-Nicolson proposal.
+    """
+
+    step_size: Any = 1.0
+    centre: Any = None
+    scale: Any = None
+    inverse_scale: Any = None
+
+    def evaluate(self, vector: jax.Array, layout: Layout, target: Any) -> Scored:
+        position, log_jacobian = layout.unpack(vector)
+        height = target.loglikelihood(position)
+        return Scored(vector, target.join(position, height) + log_jacobian, None, layout, height)
+
+    def propose(self, key: jax.Array, state: Scored, target: Target) -> Proposal:
+        size, dtype = state.layout.size, state.vector.dtype
+        half = size + 4  # of size + df, so that a chi-squared is a sum of exponentials
+        df = 2 * half - size
+        start = transform(self.inverse_scale, state.vector - self.centre)
+        radius = df + jnp.sum(start**2)
+        chi_squared = -2 * jnp.sum(jnp.log(uniforms(key, half, dtype, start=size)))
+        noise = jnp.sqrt(radius / chi_squared) * normals(key, size, dtype)
+        end = jnp.sqrt(1 - self.step_size**2) * start + self.step_size * noise
+        vector = state.vector + transform(self.scale, end - start)
+        correction = half * jnp.log((df + jnp.sum(end**2)) / radius)
+        return Proposal(self.evaluate(vector, state.layout, target), correction)
+
+    def fit_to(self, layout: Layout) -> Self:
+        return self.replace(step_size=jnp.asarray(self.step_size, layout.dtype))
+
+    @property
+    def unset(self) -> frozenset[str]:
+        return frozenset(["step_size", "metric"])

@@ -1,0 +1,251 @@
+"""The particle filter."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from manychains.core.arrays import as_arrays
+from manychains.core.checks import check_callable, check_choice, check_count, check_key
+from manychains.core.kernel import is_floating
+from manychains.core.pytrees import PyTree, is_traced, pytree
+from manychains.core.streams import chain_keys, seed_from, with_suitable_key
+from manychains.core.target import Target, as_log_value
+from manychains.independent.estimates import describe, reported, upheld
+from manychains.independent.functions import as_columns, like
+from manychains.independent.resampling import RESAMPLING_METHODS
+from manychains.kernels.hastings import conform
+from manychains.kernels.metropolis import select
+from manychains.particles.ancestors import (
+    ancestors,
+    check_resample_below,
+    effective_size,
+    is_due,
+    normalize,
+    take,
+)
+from manychains.sampling.launch import run_compiled
+
+_NO_WEIGHT = (
+    "At some time every particle's weight was zero or NaN, or one was infinite (see ess). Check "
+    "the observation there, allow for more noise, or raise particles."
+)
+_COLLAPSED = (
+    "At some time a few particles carried nearly all the weight (see ess), so the moments and the "
+    "likelihood may be far off. Raise particles, give a proposal, or look for an outlier there."
+)
+_UNDEFINED = (
+    "Some particles had a NaN weight, which was taken to be zero. If that is not so, the result is "
+    "biased. An observation that is only partly NaN must be masked in log_observation."
+)
+
+
+@pytree
+class Filtered:
+    """The state's `mean` and `variance` at each time, given the observations up to that time.
+
+    The exponential of `log_likelihood` is unbiased. `ess` is the effective sample size at each
+    time. `particles` and `log_weights` stand for the last state, and can start a forecast.
+    """
+
+    log_likelihood: jax.Array
+    mean: PyTree
+    variance: PyTree
+    ess: jax.Array
+    particles: PyTree
+    log_weights: jax.Array
+    _doubts: dict[str, Any]
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        return upheld(self._doubts)
+
+    def __repr__(self) -> str:
+        return describe(self, log_likelihood=self.log_likelihood, ess=self.ess)
+
+
+def particle_filter(
+    key: jax.Array,
+    initial: Callable,
+    transition: Callable,
+    log_observation: Callable,
+    observations: PyTree,
+    *,
+    particles: int = 1024,
+    data: PyTree = None,
+    proposal: Callable | None = None,
+    log_proposal: Callable | None = None,
+    log_transition: Callable | None = None,
+    resampling: str = "systematic",
+    resample_below: Any = 0.5,
+) -> Filtered:
+    """Track a hidden Markov state x through observations y, and estimate their likelihood.
+
+    At each time t, particles are resampled if need be, moved, and weighted by the observation.
+    The likelihood is the product of the mean weights. This is a pure function, for use under `jit`
+    and `vmap`. Source: Gordon, Salmond and Smith (1993).
+
+    Args:
+        initial: `initial(key)` draws the state at t = 0.
+        transition: `transition(key, x, t)` draws the state at t from the one before.
+        log_observation: `log_observation(y, x, t)` is the log density of y.
+        observations: A pytree whose first axis is time. One that is all NaN is missing.
+        data: Given as a last argument to each function that has a place for it.
+        proposal: `proposal(key, x, y, t)` replaces the transition where y is observed, from t = 1.
+            It needs `log_proposal(to, start, y, t)` and `log_transition(to, start, t)`.
+        resampling, resample_below: As for `smc`.
+
+    >>> filtered = mc.particle_filter(
+    ...     jax.random.key(0),
+    ...     lambda key: jax.random.normal(key),
+    ...     lambda key, x, t: x + jax.random.normal(key),
+    ...     lambda y, x, t: jax.scipy.stats.norm.logpdf(y, x),
+    ...     [1.0, np.nan, 2.0], particles=100_000,
+    ... )
+    >>> filtered.mean.round(1).tolist()
+    [0.5, 0.5, 1.6]
+    """
+    guide = proposal, log_proposal, log_transition
+    if any(function is not None for function in guide):
+        check_callable("proposal", proposal, "proposal(key, x, y, t)")
+        check_callable("log_proposal", log_proposal, "log_proposal(to, start, y, t)")
+        check_callable("log_transition", log_transition, "log_transition(to, start, t)")
+    filtered = run_compiled(
+        _filter,
+        check_key(key),
+        _check_observations(observations),
+        as_arrays(data, "data"),
+        check_resample_below(resample_below),
+        initial=check_callable("initial", initial, "initial(key)"),
+        transition=check_callable("transition", transition, "transition(key, x, t)"),
+        log_observation=check_callable(
+            "log_observation", log_observation, "log_observation(y, x, t)"
+        ),
+        proposal=proposal,
+        log_proposal=log_proposal,
+        log_transition=log_transition,
+        particles=check_count("particles", particles),
+        resampling=check_choice("resampling", resampling, RESAMPLING_METHODS),
+    )
+    if not is_traced(filtered) and filtered._doubts[_NO_WEIGHT]:
+        raise ValueError(f"{_NO_WEIGHT} The first such time is {jnp.argmin(filtered.ess > 0)}.")
+    return reported(filtered)
+
+
+def _check_observations(observations: PyTree) -> PyTree:
+    observations = as_arrays(observations, "observations")
+    lengths = {leaf.shape[0] if leaf.shape else 0 for leaf in jax.tree.leaves(observations)}
+    if len(lengths) != 1 or 0 in lengths:
+        raise ValueError("observations must have the same first axis of times in each leaf")
+    return observations
+
+
+def _filter(
+    key: jax.Array,
+    observations: PyTree,
+    data: PyTree,
+    resample_below: Any,
+    *,
+    particles: int,
+    resampling: str,
+    **functions: Any,
+) -> Filtered:
+    seed, numbers = seed_from(key), jnp.arange(particles, dtype=jnp.uint32)
+    caller = Target.binder(None)(data)
+
+    def draw(name: str, key: jax.Array, *arguments: Any) -> PyTree:
+        drawn = with_suitable_key(lambda k: caller.call(name, functions[name], k, *arguments), key)
+        return jax.tree.map(jnp.asarray, as_arrays(drawn, f"the result of {name}"))
+
+    def density(name: str, *arguments: Any) -> jax.Array:
+        return as_log_value(name, caller.call(name, functions[name], *arguments))
+
+    def propagate(key: jax.Array, x: PyTree, y: PyTree, missing: Any, t: Any) -> Any:
+        """The next state, and the log of the transition's density over the proposal's."""
+
+        def blind() -> Any:
+            return conform("transition", draw("transition", key, x, t), x), jnp.zeros((), dtype)
+
+        def guided() -> Any:
+            to = conform("proposal", draw("proposal", key, x, y, t), x)
+            ratio = density("log_transition", to, x, t) - density("log_proposal", to, x, y, t)
+            return to, ratio.astype(dtype)
+
+        return blind() if functions["proposal"] is None else lax.cond(missing, blind, guided)
+
+    def weigh(xs: PyTree, log_weights: Any, y: PyTree, missing: Any, t: Any) -> Any:
+        fits = jax.vmap(lambda x: density("log_observation", y, x, t))(xs)
+        log_weights += jnp.where(missing, 0, fits.astype(dtype))
+        undefined = jnp.isnan(log_weights)
+        log_weights = jnp.where(undefined, -jnp.inf, log_weights)
+        weights, log_total = normalize(log_weights)
+        log_weights -= jnp.where(jnp.isfinite(log_total), log_total, 0)
+        ess = effective_size(weights)
+        row = jnp.where(missing, 0, log_total), _moments(xs, weights), ess, jnp.any(undefined)
+        return (xs, log_weights, weights, ess), row
+
+    def advance(carry: Any, inputs: Any) -> Any:
+        (xs, log_weights, weights, ess), (y, missing, t) = carry, inputs
+        step = t.astype(jnp.uint32)
+
+        def resampled() -> Any:
+            spare_key = chain_keys(seed, jnp.uint32(particles), step)
+            return take(xs, ancestors(spare_key, weights, resampling)), even
+
+        due = is_due(ess, particles, resample_below)
+        xs, log_weights = lax.cond(due, resampled, lambda: (xs, log_weights))
+        keys = chain_keys(seed, numbers, step)
+        xs, ratios = jax.vmap(lambda key, x: propagate(key, x, y, missing, t))(keys, xs)
+        return weigh(xs, log_weights + ratios, y, missing, t)
+
+    inputs = _mark_missing(observations)
+    first = jax.tree.map(lambda leaf: leaf[0], inputs)
+    keys = chain_keys(seed, numbers, jnp.uint32(0))
+    xs = jax.vmap(lambda key: draw("initial", key))(keys)
+    # A start such as `0` takes the type that the transition gives it.
+    later = jax.eval_shape(
+        jax.vmap(lambda key, x: conform("transition", draw("transition", key, x, first[2]), x)),
+        keys,
+        xs,
+    )
+    xs = jax.tree.map(lambda x, like: x.astype(like.dtype), xs, later)
+    dtype = jax.eval_shape(
+        jax.vmap(lambda x: density("log_observation", first[0], x, first[2])), xs
+    ).dtype
+    even = jnp.full(particles, -math.log(particles), dtype)
+
+    carry, row = weigh(xs, even, *first)
+    carry, rows = lax.scan(advance, carry, jax.tree.map(lambda leaf: leaf[1:], inputs))
+    terms, (mean, variance), ess, undefined = jax.tree.map(
+        lambda head, tail: jnp.concatenate([head[None], tail]), row, rows
+    )
+    doubts = {
+        _NO_WEIGHT: ~jnp.all(jnp.isfinite(terms)),
+        _COLLAPSED: jnp.min(ess) < min(10, particles / 4),
+        _UNDEFINED: jnp.any(undefined),
+    }
+    return Filtered(jnp.sum(terms), mean, variance, ess, carry[0], carry[1], doubts)
+
+
+def _mark_missing(observations: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
+    """The observations with zeros for the missing ones, which those are, and the times."""
+    floats = [leaf for leaf in jax.tree.leaves(observations) if is_floating(leaf)]
+    times = jnp.arange(len(jax.tree.leaves(observations)[0]))
+    if len(floats) < len(jax.tree.leaves(observations)):  # integers are never missing
+        return observations, jnp.zeros(times.shape, bool), times
+    missing = jnp.all(jnp.isnan(as_columns(floats)), axis=1)
+    zeros = jax.tree.map(jnp.zeros_like, observations)
+    return jax.vmap(select)(missing, zeros, observations), missing, times
+
+
+def _moments(xs: PyTree, weights: jax.Array) -> tuple[PyTree, PyTree]:
+    columns, example = as_columns(xs).T, jax.tree.map(lambda x: x[0], xs)
+    weights = weights.astype(columns.dtype)[None]
+    columns = jnp.where(weights > 0, columns, 0)
+    total = jnp.sum(weights)  # 1, or 0 if all particles are lost, which makes the moments NaN
+    mean = jnp.sum(weights * columns, axis=1) / total
+    variance = jnp.sum(weights * (columns - mean[:, None]) ** 2, axis=1) / total
+    return like(example, mean), like(example, variance)

@@ -1,0 +1,51 @@
+"""A prior is one distribution, or a dict of independent ones by name."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from manychains.core.layout import resolve_constraints
+from manychains.core.pytrees import PyTree, pytree
+from manychains.core.streams import with_suitable_key
+from manychains.distributions.constructions import as_pytree
+
+
+@pytree
+class Prior:
+    """Draws whole positions, and gives one log density for each."""
+
+    parts: Any
+
+    def sample(self, key: jax.Array, shape: tuple[int, ...]) -> PyTree:
+        if not isinstance(self.parts, dict):
+            return with_suitable_key(lambda key: self.parts.sample(key, shape), key)
+        named = zip(sorted(self.parts), jax.random.split(key, len(self.parts)), strict=True)
+        return {name: self.parts[name].sample(key, shape) for name, key in named}
+
+    def log_prob(self, position: PyTree) -> jax.Array:
+        """For one position."""
+        if not isinstance(self.parts, dict):
+            return jnp.sum(self.parts.log_prob(position))
+        return sum(part.log_prob(position[name]) for name, part in self.parts.items())
+
+
+def as_prior(name: str, prior: Any) -> Prior:
+    if not isinstance(prior, Mapping):
+        return Prior(as_pytree(name, prior))
+    if not prior:
+        raise ValueError(f"{name} is empty; give a distribution for each parameter")
+    return Prior({key: as_prior(f"{name}[{key!r}]", part) for key, part in prior.items()})
+
+
+def freeze(constraints: Any) -> tuple:
+    """The user's constraints in a form that can be a static argument."""
+    leaves, structure = jax.tree.flatten(constraints)
+    return tuple(leaves), structure
+
+
+def spread_over(frozen: tuple, position: PyTree) -> PyTree:
+    """One constraint for each leaf of `position`."""
+    given = frozen[1].unflatten(frozen[0])
+    return jax.tree.structure(position).unflatten(resolve_constraints(given, position))

@@ -1,0 +1,76 @@
+"""The result of `smc`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from manychains.core.info import Info
+from manychains.core.pytrees import PyTree, pytree
+from manychains.independent.estimates import Estimate, describe, upheld
+from manychains.particles import islands
+
+NO_WEIGHT = (
+    "The weights cannot be normalised: loglikelihood is -inf or NaN at every draw from the prior, "
+    "or +inf at one. Check it, and that the prior covers the posterior."
+)
+UNFINISHED = (
+    "The temperature had not reached 1 after max_stages, so neither the draws nor the evidence "
+    "are the posterior's. Raise max_stages, lower target_ess, or use a narrower prior."
+)
+UNEVEN = (
+    "The islands of particles disagree so much that the standard errors are unreliable. Raise "
+    "particles, steps or target_ess, or use a kernel that mixes better, such as mc.hmc()."
+)
+FEW_WEIGHTS = (
+    "At some stage a few particles carried nearly all the weight (see stats['ess']). Raise "
+    "particles, resample more often, or use more temperatures."
+)
+STUCK = (
+    "The moves hardly change the particles' likelihood (see stats['correlation']), so the draws "
+    "are near copies of a few. Leave the kernel's settings unset, declare constraints=, or raise "
+    "steps."
+)
+UNDEFINED = (
+    "loglikelihood was NaN at some points that the prior allows, and was taken to be -inf. If the "
+    "likelihood is zero there, return -inf; if not, the result is biased."
+)
+UNBOUNDED = "loglikelihood was +inf at some points, which were rejected. It may be unbounded."
+IMPRECISE = (
+    "There is too little precision: the log likelihood is so large that rounding distorts it. "
+    'Turn on float64 with jax.config.update("jax_enable_x64", True), or drop its constant terms.'
+)
+
+
+@pytree
+class SMCSample:
+    """Equally weighted `draws` from the posterior, along one axis, and the log evidence.
+
+    `stats` holds, for each stage, its "temperature", the "ess" after reweighting, the "steps" of
+    the kernel, their "acceptance", and the "correlation" that they left. Under `jit` these are
+    padded with NaN to `max_stages`.
+    """
+
+    draws: PyTree
+    log_evidence: jax.Array
+    log_evidence_standard_error: jax.Array
+    stats: Info
+    _islands: jax.Array
+    _doubts: dict[str, Any]
+
+    def expectation(self, f: Callable[..., PyTree], *, data: PyTree = None) -> Estimate:
+        """The posterior mean of `f(position)`, with an error that allows for shared ancestry."""
+        return islands.expectation(
+            f, data, self.draws, self._islands, islands.ISLANDS, self._doubts
+        )
+
+    @property
+    def problems(self) -> tuple[str, ...]:
+        return upheld(self._doubts)
+
+    def __repr__(self) -> str:
+        return describe(
+            self,
+            log_evidence=self.log_evidence,
+            log_evidence_standard_error=self.log_evidence_standard_error,
+        )

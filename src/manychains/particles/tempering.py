@@ -1,0 +1,288 @@
+"""The sequential Monte Carlo sampler: from the prior to the posterior by tempering."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from manychains.core.arrays import as_arrays
+from manychains.core.checks import (
+    check_callable,
+    check_choice,
+    check_count,
+    check_finite,
+    check_fraction,
+    check_key,
+)
+from manychains.core.info import Info
+from manychains.core.kernel import Kernel, check_kernel, stack_copies
+from manychains.core.pytrees import PyTree, is_traced, pytree
+from manychains.core.streams import fast_key
+from manychains.core.target import Target
+from manychains.independent.estimates import reported
+from manychains.independent.functions import as_columns, batch_size, bind
+from manychains.independent.resampling import RESAMPLING_METHODS
+from manychains.particles import islands, moves, result
+from manychains.particles.ancestors import check_resample_below, effective_size, normalize, take
+from manychains.particles.autoregressive import Autoregressive, Tempered
+from manychains.particles.priors import Prior, as_prior, freeze, spread_over
+from manychains.particles.result import SMCSample
+from manychains.particles.tuning import attach_tuners
+from manychains.sampling.launch import run_compiled
+from manychains.sampling.scan import first_chain
+
+_FIRST_STEPS, _MOST_STEPS = 3, 100
+_CORRELATION = 0.3  # what the moves of a stage aim to leave
+_STATS = ("temperature", "ess", "steps", "acceptance", "correlation")
+
+
+def smc(
+    key: jax.Array,
+    prior: Any,
+    loglikelihood: Callable,
+    *,
+    particles: int = 4096,
+    data: PyTree = None,
+    kernel: Kernel | None = None,
+    constraints: Any = None,
+    steps: int | None = None,
+    target_ess: Any = 0.8,
+    temperatures: Any = None,
+    resampling: str = "systematic",
+    resample_below: Any = 1.0,
+    max_stages: int = 1000,
+) -> SMCSample:
+    """Draw from a posterior and estimate its evidence, through prior(x) likelihood(x)^t.
+
+    Each stage raises t, reweights the particles, resamples them and moves them. The evidence is
+    the product of the mean weights. Source: Del Moral, Doucet and Jasra (2006).
+
+    Args:
+        prior: A normalised distribution, or a dict of independent ones by name.
+        loglikelihood: `loglikelihood(position)`, or `loglikelihood(position, data)`.
+        kernel: Any kernel but Gibbs; settings left as None are fitted to the particles. The
+            default needs no gradient. Beyond some fifty dimensions, try `mc.hmc()`.
+        steps: Of the kernel in each stage. By default, as many as decorrelate the particles.
+        target_ess: The share of the effective sample size that a rise in t may leave.
+        temperatures: A fixed schedule that rises to 1, in place of `target_ess`.
+        resampling: "systematic", "stratified" or "multinomial".
+        resample_below: The share of the effective sample size below which to resample. 1 is
+            always; 0 is never, which is annealed importance sampling (Neal, 2001).
+
+    >>> prior = mc.distributions.Normal(0, 1)
+    >>> fit = mc.smc(jax.random.key(0), prior, lambda x: jax.scipy.stats.norm.logpdf(2, x, 1))
+    >>> print(f"{fit.log_evidence:.1f} {fit.draws.mean():.1f}")
+    -2.3 1.0
+    """
+    check_callable("loglikelihood", loglikelihood, "loglikelihood(position)")
+    if temperatures is not None:
+        temperatures = _check_temperatures(temperatures)
+        max_stages = len(temperatures)
+    if (target_ess := check_fraction("target_ess", target_ess)).ndim:
+        raise ValueError(f"target_ess must be one number; got {target_ess}")
+    sample = run_compiled(
+        _run,
+        check_key(key),
+        as_prior("prior", prior),
+        Autoregressive() if kernel is None else check_kernel("kernel", kernel),
+        as_arrays(data, "data"),
+        _Plan(
+            target_ess,
+            temperatures,
+            check_resample_below(resample_below),
+            None if steps is None else check_count("steps", steps),
+        ),
+        constraints=freeze(constraints),
+        loglikelihood=loglikelihood,
+        particles=check_count("particles", particles, islands.LEAST_PARTICLES),
+        resampling=check_choice("resampling", resampling, RESAMPLING_METHODS),
+        max_stages=check_count("max_stages", max_stages),
+    )
+    if is_traced(sample):
+        return sample
+    if sample._doubts[result.NO_WEIGHT]:
+        raise ValueError(result.NO_WEIGHT)
+    stats = jax.device_get(sample.stats)
+    used = ~np.isnan(stats["temperature"])
+    return reported(dataclasses.replace(sample, stats={k: x[used] for k, x in stats.items()}))
+
+
+def _check_temperatures(temperatures: Any) -> Any:
+    temperatures = check_finite("temperatures", temperatures)
+    if temperatures.ndim == 1 and temperatures.size:
+        if is_traced(temperatures):
+            return temperatures
+        if np.all(np.diff(temperatures) > 0) and temperatures[0] >= 0 and temperatures[-1] == 1:
+            return temperatures[temperatures > 0]
+    raise ValueError(f"temperatures must rise from 0 or more to exactly 1; got {temperatures}")
+
+
+@pytree
+class _Plan:
+    target_ess: Any
+    temperatures: Any
+    resample_below: Any
+    steps: Any
+
+
+@pytree
+class _Population:
+    stage: Any
+    temperature: Any
+    positions: PyTree
+    heights: jax.Array  # the log likelihoods
+    log_weights: jax.Array  # normalised
+    log_evidence: Any
+    kernels: Kernel
+    steps: Any
+    stats: Info
+    defects: Info
+
+
+def _run(
+    key: jax.Array,
+    prior: Prior,
+    kernel: Kernel,
+    data: PyTree,
+    plan: _Plan,
+    *,
+    constraints: Any,
+    loglikelihood: Callable,
+    particles: int,
+    resampling: str,
+    max_stages: int,
+) -> SMCSample:
+    start_key, loop_key, merge_key = jax.random.split(fast_key(key), 3)
+    count = islands.round_up(particles)
+    positions = prior.sample(start_key, (count,))
+    one, height_of = first_chain(positions), Target.binder(loglikelihood, "loglikelihood")(data)
+    resolved = spread_over(constraints, one)
+    dtype = jax.eval_shape(height_of, one).dtype
+    batch = batch_size(bind("loglikelihood", loglikelihood, one, data).footprint)
+    heights = moves.in_chunks(jax.vmap(height_of), positions, batch)
+
+    def target_at(temperature: Any) -> Tempered:
+        return Tempered.of(prior, height_of, temperature, data, resolved)
+
+    def advance(old: _Population) -> _Population:
+        resample_key, move_key = jax.random.split(jax.random.fold_in(loop_key, old.stage))
+        if plan.temperatures is None:
+            temperature = _next_temperature(old, jnp.asarray(plan.target_ess, dtype))
+        else:
+            temperature = jnp.asarray(plan.temperatures, dtype)[old.stage]
+        top, rise = jnp.max(old.heights), temperature - old.temperature
+        gains = jnp.where(old.heights > -jnp.inf, rise * (old.heights - top), -jnp.inf)
+        weights, log_total = normalize(old.log_weights + gains)
+        indices, log_weights = islands.resample_within(
+            resample_key, old.log_weights + gains - log_total, resampling, plan.resample_below
+        )
+        parents, start = before = take((old.positions, old.heights), indices)
+        shares = islands.weights_within(log_weights)
+        kernels, positions, heights, report = moves.move(
+            move_key, old.kernels, parents, start, shares, target_at(temperature), old.steps, batch
+        )
+        heights = _defined(heights)
+        correlation = _correlation(before, (positions, heights), shares)
+        acceptance = jnp.sum(shares * report.pop("acceptance"))
+        row = temperature, effective_size(weights), old.steps, acceptance, correlation
+        return _Population(
+            old.stage + 1,
+            temperature,
+            positions,
+            heights,
+            log_weights,
+            old.log_evidence + log_total + rise * top,
+            kernels,
+            _next_steps(old.steps, correlation) if plan.steps is None else old.steps,
+            {
+                name: old.stats[name].at[old.stage].set(value.astype(dtype))
+                for name, value in zip(_STATS, row, strict=True)
+            },
+            {name: seen | jnp.any(report[name]) for name, seen in old.defects.items()},
+        )
+
+    def unfinished(now: _Population) -> jax.Array:
+        return (now.temperature < 1) & (now.stage < max_stages) & jnp.isfinite(now.log_evidence)
+
+    zero = jnp.zeros((), dtype)
+    kernel = moves.prepare(attach_tuners(kernel), one, target_at(zero + 1))
+    first = _Population(
+        jnp.int32(0),
+        zero,
+        positions,
+        _defined(heights),
+        jnp.full(count, -math.log(count), dtype),
+        zero,
+        stack_copies(kernel, 2),
+        jnp.int32(_FIRST_STEPS if plan.steps is None else plan.steps),
+        {name: jnp.full(max_stages, jnp.nan, dtype) for name in _STATS},
+        {"nan": jnp.any(jnp.isnan(heights)), "infinite": jnp.any(heights == jnp.inf)},
+    )
+    return _conclude(merge_key, lax.while_loop(unfinished, advance, first), particles)
+
+
+def _defined(heights: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isnan(heights), -jnp.inf, heights)
+
+
+def _next_temperature(now: _Population, target_ess: jax.Array) -> jax.Array:
+    """Bisect for the rise that leaves this conditional ESS (Zhou, Johansen and Aston, 2016).
+
+    Particles of zero likelihood are lost at any rise, so they do not count.
+    """
+    weights = islands.weights_within(jnp.where(now.heights > -jnp.inf, now.log_weights, -jnp.inf))
+    gaps = jnp.where(weights > 0, now.heights, -jnp.inf)
+    gaps = gaps - jnp.max(gaps)
+
+    def halve(_: Any, bounds: Any) -> Any:
+        middle = (bounds[0] + bounds[1]) / 2
+        gains = jnp.exp(jnp.exp(middle) * gaps)
+        mild = jnp.sum(weights * gains) ** 2 > target_ess * jnp.sum(weights * gains**2)
+        return jnp.where(mild, middle, bounds[0]), jnp.where(mild, bounds[1], middle)
+
+    most = jnp.log1p(-now.temperature)
+    least = jnp.log(jnp.maximum(1e-6 * now.temperature, 1e-30))
+    low, high = lax.fori_loop(0, 10, halve, (jnp.minimum(least, most), most))
+    return jnp.where(high == most, 1, jnp.minimum(now.temperature + jnp.exp(low), 1))
+
+
+def _correlation(before: Any, after: Any, weights: jax.Array) -> jax.Array:
+    """Of the log likelihood across the moves, or the share that never moved if that is more."""
+
+    def centred(heights: jax.Array) -> jax.Array:
+        heights = jnp.where(weights > 0, heights - heights[jnp.argmax(weights)], 0)
+        return jnp.sqrt(weights) * (heights - jnp.sum(weights * heights))
+
+    old, new = centred(before[1]), centred(after[1])
+    correlation = jnp.sum(old * new) / jnp.sqrt(jnp.sum(old**2)) / jnp.sqrt(jnp.sum(new**2))
+    stayed = jnp.all(as_columns(before[0]) == as_columns(after[0]), axis=1)
+    return jnp.fmax(correlation, jnp.sum(jnp.where(stayed, weights, 0)))
+
+
+def _next_steps(steps: jax.Array, correlation: jax.Array) -> jax.Array:
+    """The correlation is taken to fall geometrically with the steps."""
+    factor = math.log(_CORRELATION) / jnp.log(jnp.clip(correlation, 1e-3, 0.75))
+    return jnp.clip(jnp.ceil(steps.astype(factor.dtype) * factor), 1, _MOST_STEPS).astype(jnp.int32)
+
+
+def _conclude(key: jax.Array, last: _Population, particles: int) -> SMCSample:
+    indices, origins = islands.merge(key, last.log_weights, particles)
+    error, heights = islands.relative_error(last.log_weights), last.heights[indices]
+    weighed = jnp.isfinite(last.log_evidence)
+    doubts = {
+        result.NO_WEIGHT: ~weighed,
+        result.UNFINISHED: weighed & (last.temperature < 1),
+        result.UNEVEN: error > 0.25,
+        result.FEW_WEIGHTS: jnp.nanmin(last.stats["ess"]) < min(100, particles / 8),
+        result.STUCK: last.stats["correlation"][last.stage - 1] > 0.95,
+        result.UNDEFINED: last.defects["nan"],
+        result.UNBOUNDED: last.defects["infinite"],
+        result.IMPRECISE: jnp.min(jnp.abs(heights)) * jnp.finfo(heights.dtype).eps > 0.05,
+    }
+    draws = take(last.positions, indices)
+    return SMCSample(draws, last.log_evidence, error, last.stats, origins, doubts)

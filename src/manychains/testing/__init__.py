@@ -1,0 +1,7 @@
+"""Tests that a kernel, conditionals or a whole method draw from the right distribution."""
+
+from manychains.testing.ranks import calibration
+from manychains.testing.stationarity import geweke, invariance
+from manychains.testing.verdicts import Verdict
+
+__all__ = ["Verdict", "calibration", "geweke", "invariance"]

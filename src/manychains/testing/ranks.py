@@ -1,0 +1,126 @@
+"""Simulation-based calibration."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from manychains.core.checks import check_callable, check_count, check_key
+from manychains.core.pytrees import PyTree
+from manychains.core.streams import fast_key
+from manychains.particles.moves import in_chunks
+from manychains.sampling.launch import run_compiled
+from manychains.sampling.sampler import host_seed
+from manychains.testing.verdicts import (
+    Verdict,
+    as_source,
+    check_statistics,
+    conclude,
+    draw,
+    named_columns,
+    watch,
+)
+
+_FITS_AT_ONCE = 500
+
+
+def calibration(
+    key: jax.Array,
+    fit: Callable,
+    prior: Any,
+    simulate: Callable,
+    *,
+    n: int = 2000,
+    statistics: Callable | None = None,
+) -> Verdict:
+    """Test a whole method: the truth's rank among its posterior draws must be uniform.
+
+    For each of `n` positions from `prior`, and data from `simulate(key, position)`, the pure
+    function `fit(key, data)` returns nearly independent draws along a first axis. The ranks of each
+    parameter, and of `statistics(position, data)`, are tested for bias, spread and shape. Give the
+    log likelihood as a statistic: without it, a method that returns the prior passes. Source:
+    Talts, Betancourt, Simpson, Vehtari and Gelman (2018).
+
+    >>> def too_sure(key, y):  # the variance should be 1 / 2
+    ...     return y / 2 + 0.5 * jax.random.normal(key, (20,))
+    >>> prior, simulate = mc.distributions.Normal(), lambda key, x: x + jax.random.normal(key)
+    >>> mc.testing.calibration(jax.random.key(0), too_sure, prior, simulate).p_value < 1e-6
+    True
+    """
+    from scipy import stats
+
+    truth, draws = jax.device_get(
+        run_compiled(
+            _run,
+            key := check_key(key),
+            as_source("prior", prior),
+            fit=check_callable("fit", fit, "fit(key, data)"),
+            simulate=check_callable("simulate", simulate, "simulate(key, position)"),
+            statistics=check_statistics(statistics),
+            n=(n := check_count("n", n, 20)),
+        )
+    )
+    truth, generator = named_columns(truth, axes=1), np.random.default_rng(host_seed(key))
+    p_values, dependent = {}, []
+    for name, values in named_columns(draws, axes=2).items():
+        true = truth[name][:, None]
+        # Spreading each rank over its cell, and over its ties, makes it exactly uniform.
+        cells = generator.uniform(size=n) * (1 + np.sum(values == true, axis=1))
+        ranks = (np.sum(values < true, axis=1) + cells) / (values.shape[1] + 1)
+        if np.isnan(values).any() or np.isnan(true).any():
+            ranks = np.full(n, np.nan)
+        scores = stats.norm.ppf(ranks)
+        below = stats.chi2.cdf(scores @ scores, n), stats.chi2.sf(scores @ scores, n)
+        p_values[f"bias of {name}"] = 2 * stats.norm.sf(abs(scores.sum()) / np.sqrt(n))
+        p_values[f"spread of {name}"] = 2 * min(below)
+        p_values[f"shape of {name}"] = stats.kstest(ranks, "uniform").pvalue
+        if _are_dependent(stats.rankdata(values, axis=1)):
+            dependent.append(name)
+    harsh = (
+        f"Successive draws of {', '.join(dependent[:5])} are correlated, which can fail a right "
+        "method. Thin them in fit, or return the last draw of separate chains."
+    )
+    return conclude(p_values, [harsh] if dependent else [])
+
+
+def _are_dependent(ranks: np.ndarray) -> bool:
+    """In a random order, L values have a lag-1 autocorrelation of -1 / L on average."""
+    centred = ranks - ranks.mean(axis=1, keepdims=True)
+    if not (total := np.sum(centred**2)) > 0:
+        return False
+    correlation = np.sum(centred[:, 1:] * centred[:, :-1]) / total + 1 / ranks.shape[1]
+    return bool(correlation > max(0.1, 4 / np.sqrt(ranks.size)))
+
+
+def _run(
+    key: jax.Array,
+    source: Any,
+    *,
+    fit: Callable,
+    simulate: Callable,
+    statistics: Callable | None,
+    n: int,
+) -> Any:
+    def replicate(inputs: Any) -> Any:
+        (data_key, fit_key), position = jax.random.split(inputs[0]), inputs[1]
+        data = draw("simulate", simulate, data_key, position)
+        draws = draw("fit", fit, fit_key, data)
+        _check_draws(draws, position)
+        watched = jax.vmap(lambda one: (one, watch(statistics, one, data)))(draws)
+        return (position, watch(statistics, position, data)), watched
+
+    prior_key, key = jax.random.split(fast_key(key))
+    inputs = jax.random.split(key, n), source.sample(prior_key, (n,))
+    return in_chunks(jax.vmap(replicate), inputs, _FITS_AT_ONCE)
+
+
+def _check_draws(draws: PyTree, position: PyTree) -> None:
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(draws)}
+    got = jax.tree.map(lambda leaf: str(leaf.shape[1:]), draws)
+    wanted = jax.tree.map(lambda leaf: str(leaf.shape), position)
+    if got != wanted or len(lengths) != 1 or lengths & {(), (0,)}:
+        raise ValueError(
+            f"fit must return positions like the prior's, of shapes {wanted}, with one more first "
+            f"axis of draws; got {jax.tree.map(lambda leaf: str(leaf.shape), draws)}"
+        )
