@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from manychains.core.kernel import Kernel, map_kernels
+from manychains.core.kernel import Kernel, is_floating, map_kernels
 from manychains.core.pytrees import PyTree
 from manychains.core.target import Target
 from manychains.kernels.metropolis import Metropolis, Proposal
@@ -34,11 +34,14 @@ class Guarded(Metropolis):
         numbers = jax.tree.leaves((plain.state, plain.correction))
         finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in numbers]).all()
         # Unlike `where`, `cond` keeps derivatives out of the branch not taken, under `vmap` too.
-        return _unless_differentiated(plain, jax.lax.cond(finite, propose, lambda: plain))
+        twin = jax.lax.cond(finite, propose, lambda: plain)
+        return jax.tree.map(
+            lambda a, b: _unless_differentiated(a, b) if is_floating(a) else a, plain, twin
+        )
 
 
 @jax.custom_jvp
-def _unless_differentiated(plain: PyTree, twin: PyTree) -> PyTree:
+def _unless_differentiated(plain: jax.Array, twin: jax.Array) -> jax.Array:
     """Of two equal values, the second is dead code until a derivative is taken."""
     return plain
 

@@ -65,6 +65,13 @@ class ParallelTempering(Kernel):
     stacked: bool = static(default=False)  # whether `kernel` holds a copy for each temperature
 
     def init(self, key: jax.Array, position: PyTree, target: Target) -> Replicas:
+        if target.tempered or target.whole is not Target.whole:
+            # The hot replicas would lag behind each change of the target, and bias the cold one.
+            raise ValueError(
+                "parallel_tempering needs a target that never changes, so it cannot go inside a "
+                "block, an annealer or another tempering. Put it around the whole kernel"
+            )
+
         def start(kernel: Kernel, key: jax.Array, beta: jax.Array) -> Any:
             return kernel.init(key, position, self._at(beta, target))
 
@@ -123,12 +130,6 @@ class ParallelTempering(Kernel):
         return -(_DEGREES_OF_FREEDOM + 1) / 2 * jnp.sum(jnp.log1p(offsets**2 / _DEGREES_OF_FREEDOM))
 
     def prepare(self, position: PyTree, target: Target) -> Self:
-        if target.tempered or target.whole is not Target.whole:
-            # The hot replicas would lag behind each change of the target, and bias the cold one.
-            raise ValueError(
-                "parallel_tempering needs a target that never changes, so it cannot go inside a "
-                "block, an annealer or another tempering. Put it around the whole kernel"
-            )
         floats = [leaf.dtype for leaf in jax.tree.leaves(position) if is_floating(leaf)]
         dtype = np.result_type(*floats) if floats else jax.dtypes.canonicalize_dtype(float)
         start = numbers_of(position, dtype)

@@ -53,8 +53,8 @@ class MarginalModes:
         ]
         if broken.any():
             found.append(
-                f"{broken.sum()} of {len(broken)} chains ended at NaN or infinite parameters. Check "
-                "that the parameters' distribution is proper for any latents, such as those that "
+                f"{broken.sum()} of {len(broken)} chains ended at NaN or infinite parameters. "
+                "Check that their distribution is proper for any latents, such as those that "
                 "leave a component empty."
             )
         elif ending.shape[1] >= 10:

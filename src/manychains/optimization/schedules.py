@@ -29,7 +29,7 @@ def check_temperatures(schedule: Any) -> Any:
         return values
     if values.min() < 0 or values[0] == 0:
         raise ValueError(
-            f"schedule must give temperatures that start above 0 and are never negative; got {values}"
+            f"schedule must give temperatures, the first above 0 and none negative; got {values}"
         )
     if values[-1] > values[0]:
         raise ValueError(

@@ -237,9 +237,10 @@ def _tune(
             return -gain.value, jax.tree.map(jnp.negative, slope), gain, 1 - sound.mean()
 
         loss, gradient, gain, dropped = assess(free)
-        updates, remembered = optimizer.update(
-            gradient, memory, free, value=loss, grad=gradient, value_fn=loss_at
-        )
+        with jax.numpy_dtype_promotion("standard"):  # which optax relies on
+            updates, remembered = optimizer.update(
+                gradient, memory, free, value=loss, grad=gradient, value_fn=loss_at
+            )
         moved = optax.apply_updates(free, updates)
         free, memory = select(_all_finite(moved), (moved, remembered), (free, memory))
 
