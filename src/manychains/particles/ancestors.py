@@ -4,15 +4,40 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from manychains.core.checks import check_finite
 from manychains.core.pytrees import PyTree, is_traced
+from manychains.core.streams import uniforms
 from manychains.independent.resampling import resample
+from manychains.kernels.metric import dot
+
+_BLOCK = 16
+_MOST_COUNTED = 2**14  # beyond this, float32 places the marks too coarsely
 
 
 def ancestors(key: jax.Array, weights: jax.Array, method: str) -> jax.Array:
     """An index for each particle. If no particle has weight, the indices are arbitrary."""
-    return jnp.clip(resample(key, jnp.log(weights), method=method), 0, weights.size - 1)
+    size = weights.size
+    if method != "systematic" or size > _MOST_COUNTED:
+        return jnp.clip(resample(key, jnp.log(weights), method=method), 0, size - 1)
+    # Mark where each particle's offspring end, and count the marks: no search is needed.
+    running, shift = _running_sum(weights), uniforms(key, 1, weights.dtype)
+    ends = jnp.nan_to_num(running * (size / running[-1]) + shift).astype(jnp.int32)
+    marks = jnp.zeros(size, jnp.float32).at[ends[:-1]].add(1, mode="drop")
+    chosen = _running_sum(marks).astype(jnp.int32)
+    # Rounding may, very seldom, hand a place to a particle of no weight.
+    wrong = take(weights, chosen) == 0
+    return jnp.where(wrong, jnp.max(jnp.where(wrong, 0, chosen)), chosen)
+
+
+def _running_sum(values: jax.Array) -> jax.Array:
+    """`cumsum` by products with a small triangle, which on a CPU is twice as fast."""
+    triangle = np.triu(np.ones((_BLOCK, _BLOCK), values.dtype))
+    within = dot(jnp.pad(values, (0, -values.size % _BLOCK)).reshape(-1, _BLOCK), triangle)
+    if len(within) > 1:
+        within += jnp.pad(_running_sum(within[:-1, -1]), (1, 0))[:, None]
+    return within.ravel()[: values.size]
 
 
 def take(tree: PyTree, indices: jax.Array) -> PyTree:
