@@ -15,6 +15,7 @@ from manychains.independent import (
     rejection_sample,
     resample,
 )
+from manychains.interop import from_numpyro
 from manychains.kernels.combinators import block, cycle, mixture
 from manychains.kernels.conditionals import gibbs
 from manychains.kernels.coordinates import one_at_a_time
@@ -31,6 +32,7 @@ from manychains.kernels.walk import random_walk
 from manychains.kernels.zigzag import zigzag
 from manychains.optimization import anneal, same
 from manychains.particles import particle_filter, smc
+from manychains.sampling.loading import load
 from manychains.sampling.result import Run
 from manychains.sampling.sampler import sample
 from manychains.sampling.scan import run_chains
@@ -54,11 +56,13 @@ __all__ = [
     "diagnostics",
     "distributions",
     "expectation",
+    "from_numpyro",
     "gibbs",
     "hmc",
     "importance_sample",
     "independence",
     "integrate",
+    "load",
     "mala",
     "markov",
     "metropolis_hastings",

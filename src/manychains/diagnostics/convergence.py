@@ -45,7 +45,6 @@ def no_findings(count: int) -> Findings:
 
 def examine(block: np.ndarray, scores: Scores, parameters: int) -> Findings:
     """Test a block of two or more chains, as part of a run with so many `parameters`."""
-    level = _FALSE_ALARM / (2 * parameters)
     both = [part.reshape(*block.shape[:2], 2, -1) for part in (scores.bulk, scores.folded)]
     half = both[0].shape[-1]
     # The axes are (kind of score, parameter, chain, half or quarter).
@@ -54,7 +53,19 @@ def examine(block: np.ndarray, scores: Scores, parameters: int) -> Findings:
     quarters = (sums / [half // 2, half - half // 2]).reshape(*halves.shape[:-1], 4)
     squares = np.stack([dot(part, part).mean(axis=(1, 2)) for part in both])
     variance = squares / half - halves.mean(axis=(2, 3)) ** 2  # below 1 if draws are tied
+    return compare(block, quarters, halves, variance, half, parameters)
 
+
+def compare(
+    block: np.ndarray,
+    quarters: np.ndarray,
+    halves: np.ndarray,
+    variance: np.ndarray,
+    half: int,
+    parameters: int,
+) -> Findings:
+    """The tests, given the mean scores of the chains' quarters and halves, of `half` draws."""
+    level = _FALSE_ALARM / (2 * parameters)
     moved = block[..., 1:] != block[..., :-1]
     moves = np.array([np.count_nonzero(steps) for steps in moved])
     stuck = _stuck(moved, moves, level)

@@ -98,7 +98,7 @@ class Summary:
     def _rows_to_show(self) -> list[int]:
         """The first rows, the highest R-hat, and then the worst: flagged, or of least ESS."""
         flagged = np.array([remark not in ("", "constant") for remark in self.remarks])
-        ess = np.minimum(self.ess_bulk, self.ess_tail)
+        ess = np.fmin(self.ess_bulk, self.ess_tail)
         worst = np.lexsort([np.where(np.isfinite(self.mean), ess, 0), ~flagged])
         first = range(min(len(self), _MOST_ROWS // 3))
         wanted = dict.fromkeys([*first, np.nan_to_num(self.rhat).argmax(), *worst[:_MOST_ROWS]])
@@ -134,9 +134,20 @@ def summary(draws: PyTree, *, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) ->
     names = tuple(scalar_names(draws, leading_axes=2))
     chains, length = chains_and_draws(draws)
     columns, findings = map_blocks(_summarise_block, draws, np.array(probabilities), len(names))
+    return tabulate(columns, findings, names, probabilities, chains, length)
 
+
+def tabulate(
+    columns: dict[str, np.ndarray],
+    findings: convergence.Findings,
+    names: tuple[str, ...],
+    probabilities: tuple[float, ...],
+    chains: int,
+    length: int,
+) -> Summary:
+    """Add remarks and problems to the columns, which include `finite` and `constant`."""
     finite, constant = columns.pop("finite"), columns.pop("constant")
-    ess = np.minimum(columns["ess_bulk"], columns["ess_tail"])
+    ess = np.fmin(columns["ess_bulk"], columns["ess_tail"])
     found = [
         *problems.unusable_draws(names, finite, constant, chains, length),
         *problems.poor_mixing(names, findings, columns["rhat"], ess, chains),

@@ -1,19 +1,22 @@
 """The loop that runs compiled chunks. All that is not sampling happens between them."""
 
 import dataclasses
+import math
 import time
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import jax
 import numpy as np
 
 from manychains.adaptation.schedule import Warmup
 from manychains.core.pytrees import PyTree
+from manychains.sampling.interrupts import Interrupts
 from manychains.sampling.placement import Placement
 from manychains.sampling.program import Program, make_counters
 from manychains.sampling.progress import Progress
-from manychains.sampling.store import MemoryStore
+from manychains.sampling.stopping import MOST_STEPS
+from manychains.sampling.store import Contents, Store
 
 _LEG_SECONDS = 0.25  # how often the loop comes up for air
 _THREAD_SECONDS = 0.003  # less work than this does not pay for waking other threads
@@ -35,13 +38,18 @@ class Chains:
     seconds: dict[str, float] = dataclasses.field(default_factory=dict)
     step_seconds: float = 0.05  # the latest measure, or a cautious guess
 
+    @property
+    def contents(self) -> Contents:
+        program = self.program
+        return Contents(self.placement.chains, program.model.kept_layout, program.stats_layout)
+
     def spent(self, phase: str, since: float) -> Self:
         total = self.seconds.get(phase, 0.0) + time.perf_counter() - since
         return dataclasses.replace(self, seconds=self.seconds | {phase: total})
 
     def advance(self, count: int, thin: int, receive: Callable[[slice, int, Any], None]) -> Self:
-        """Make `count` draws of each chain. `receive(chains, offset, chunk)` gets them on the host."""
-        if self.step + count * thin >= 2**32 - 2**10:
+        """Make `count` draws of each chain. `receive(chains, offset, chunk)` gets them."""
+        if self.step + count * thin >= MOST_STEPS:
             raise ValueError("a chain can take 2^32 steps at most; lower thin or add chains")
 
         def work(index: int, group: slice) -> Any:
@@ -79,40 +87,60 @@ class Chains:
                 [np.concatenate([chunk[label] for chunk in group]) for group in pieces.values()],
                 axis=1,
             )
-            for label in pieces[0][0]
+            for label in next(iter(pieces.values()))[0]
         }
-        warmup = self.warmup.absorb(records, count)
+        # Every process learns from all chains, and so learns the same.
+        pooled = {label: self.placement.hosts.gather(own, axis=1) for label, own in records.items()}
+        warmup = self.warmup.absorb(pooled, count)
         return dataclasses.replace(chains, warmup=warmup, warmup_steps=chains.step)
 
-    def draw(self, count: int, store: MemoryStore, start: int) -> Self:
-        return self.advance(
-            count,
-            self.thin,
-            lambda group, offset, chunk: store.write(group, start + offset, chunk[:2]),
+    def draw(self, count: int, store: Store) -> Self:
+        chains = self.advance(
+            count, self.thin, lambda group, offset, chunk: store.write(group, offset, chunk[:2])
         )
+        store.commit(count)
+        return chains
 
 
-def drive(chains: Chains, store: MemoryStore, start: int, stop: int, progress: Progress) -> Chains:
-    """Finish the warm-up, then fill the store's draws from `start` to `stop`.
+class Saver(Protocol):
+    @property
+    def due(self) -> bool: ...
 
-    The clock sets the length of each leg, which has no effect on the draws.
+    def save(self, chains: Chains, store: Store) -> Chains: ...
+
+
+def drive(
+    chains: Chains,
+    store: Store,
+    stop: int,
+    progress: Progress,
+    deadline: float = math.inf,
+    saver: Saver | None = None,
+) -> Chains:
+    """Finish the warm-up, then fill the store up to `stop` draws, or until the deadline.
+
+    The clock sets the length of each leg and the time of each save. Neither affects the draws.
     """
-    done = start
-    try:
-        while done < stop:
-            began, leg_steps = time.perf_counter(), int(_LEG_SECONDS / chains.step_seconds)
+    store.reserve(stop)
+    with Interrupts(wanted=saver is not None) as interrupts:
+        while store.length < stop:
+            step_seconds, late, due, signal = chains.placement.hosts.largest(
+                chains.step_seconds,
+                time.monotonic() > deadline,
+                saver is not None and saver.due,
+                interrupts.received,
+            )
+            if late or signal:
+                interrupts.received = int(signal) or interrupts.received
+                break
+            if saver is not None and due:
+                chains = saver.save(chains, store)
+            began, leg_steps = time.perf_counter(), int(_LEG_SECONDS / step_seconds)
             if chains.warmup.done:
-                count = min(stop - done, max(leg_steps // chains.thin, 1))
-                chains, done = (
-                    chains.draw(count, store, done).spent("sampling", began),
-                    done + count,
-                )
-                progress.update(
-                    "sampling", (done - start) * chains.thin, (stop - start) * chains.thin
-                )
+                count = min(stop - store.length, store.room, max(leg_steps // chains.thin, 1))
+                chains = chains.draw(count, store).spent("sampling", began)
+                progress.update("sampling", store.length * chains.thin, stop * chains.thin)
             else:
                 chains = chains.warm(leg_steps).spent("warmup", began)
                 progress.update("warm-up", chains.step, chains.warmup.budget or None)
-    finally:
-        progress.close()
-    return chains
+        return chains if saver is None else saver.save(chains, store)

@@ -60,7 +60,7 @@ class Launch:
             starts = self.given.starts
         else:
             starts = jax.vmap(lambda _: self.given)(keys)
-        constraints = jax.tree.structure(starts).unflatten(self.constraints)
+        constraints = jax.tree.unflatten(jax.tree.structure(starts), self.constraints)
         target = Target.binder(logdensity, name)(self.data, constraints)
         roles = scan.roles_of(kernel, scan.first_chain(starts), target)
         starts = scan.promote(starts, roles)

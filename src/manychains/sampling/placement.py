@@ -1,4 +1,4 @@
-"""Where chains run: in groups of equal size, shared among the cores."""
+"""Where chains run: in groups of equal size, shared among the cores or the devices."""
 
 import functools
 import os
@@ -11,55 +11,65 @@ import jax
 import numpy as np
 
 from manychains.core.pytrees import PyTree
+from manychains.sampling.devices import Hardware, Hosts
 
 T = TypeVar("T")
 
 # A group's largest array should fit a core's cache; failing that, it should at least fit memory.
 _CACHE_BYTES, _MEMORY_BYTES = 2**16, 2**27
 _VECTOR_LANES = 8
+_LIVE_ARRAYS = 32  # of the largest size, to allow for at once on an accelerator
+_ONE_DEVICE = Hardware()
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-def default_chains() -> int:
-    return int(np.clip(4 * cores(), 16, 64)) if on_cpu() else 256
+def default_chains(hardware: Hardware = _ONE_DEVICE) -> int:
+    each = int(np.clip(4 * cores(), 16, 64)) if hardware.on_cpu else 256 * hardware.width
+    return hardware.hosts.count * int(hardware.hosts.largest(each)[0])
 
 
 @dataclass(frozen=True)
 class Placement:
     """XLA runs a small loop on one core, so each core gets a thread with groups of its own.
 
-    The last group is filled up with spare chains, whose draws are dropped.
+    With several devices, one call runs a group on each. The last call of a process is filled up
+    with spare chains, whose draws are dropped. Only `size` has any effect on the draws.
     """
 
     chains: int
-    size: int  # of a group
+    size: int  # of a group on one device
     threads: int
+    hardware: Hardware = _ONE_DEVICE
 
     @classmethod
-    def plan(cls, chains: int, footprint: int) -> Self:
-        """`footprint` is the bytes of the largest array that one chain needs."""
-        if not on_cpu():
-            return cls(chains, chains, 1)
-        most = min(
-            max(_CACHE_BYTES // footprint, _VECTOR_LANES), max(_MEMORY_BYTES // footprint, 1)
-        )
-        threads = min(cores(), chains)
-        groups = threads * -(-chains // (threads * most))
-        return cls(chains, -(-chains // groups), threads)
+    def plan(
+        cls, chains: int, footprint: int, hardware: Hardware = _ONE_DEVICE, size: int | None = None
+    ) -> Self:
+        """`footprint` is the bytes of the largest array that one chain needs. A stored run
+        gives the `size` that it began with."""
+        hosts = hardware.hosts
+        if chains % hosts.count:
+            raise ValueError(f"chains must be a multiple of the {hosts.count} processes: {chains}")
+        own = chains // hosts.count
+        if hardware.on_cpu:
+            most = min(max(_CACHE_BYTES // footprint, _VECTOR_LANES), _MEMORY_BYTES // footprint)
+        else:
+            most = int(min(hardware.memory() / (_LIVE_ARRAYS * footprint), own))
+        threads = min(cores(), own) if hardware.on_cpu and hardware.mesh is None else 1
+        lanes = threads * hardware.width
+        groups = lanes * -(-own // (lanes * max(most, 1)))
+        least = -int(hosts.largest(-own // groups)[0])  # that any process wants
+        return cls(chains, size or least, threads, hardware)
 
     def compiler_options(self, footprint: int, precise: bool) -> dict[str, Any]:
         """XLA's defaults on a CPU suit a few large operations; a sampler has many small ones."""
-        if not on_cpu():
+        if not self.hardware.on_cpu:
             return {}
         options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-        if 2 * self.threads > cores():  # its own threads only get in the way of ours
+        if 2 * self.threads * self.hardware.width > cores():  # its own threads get in our way
             options["xla_cpu_multi_thread_eigen"] = False
         if precise and footprint <= _CACHE_BYTES:  # plain loops, whose rounding float64 can bear
             options["xla_cpu_experimental_ynn_fusion_type"] = ""
@@ -67,14 +77,28 @@ class Placement:
         return options
 
     @property
+    def hosts(self) -> Hosts:
+        return self.hardware.hosts
+
+    @property
+    def width(self) -> int:
+        """The chains of one call."""
+        return self.size * self.hardware.width
+
+    @property
     def groups(self) -> list[slice]:
-        starts = range(0, self.chains, self.size)
-        return [slice(start, min(start + self.size, self.chains)) for start in starts]
+        """This process's chains, a call at a time."""
+        own, width = self.hosts.own(self.chains), self.width
+        return [slice(i, min(i + width, own.stop)) for i in range(own.start, own.stop, width)]
 
     def share(self, tree: PyTree, group: slice) -> PyTree:
         """A group's rows of host arrays whose first axis is chains."""
-        rows = np.minimum(np.arange(group.start, group.start + self.size), self.chains - 1)
+        rows = np.minimum(np.arange(group.start, group.start + self.width), group.stop - 1)
         return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+    def join(self, shares: list[np.ndarray]) -> np.ndarray:
+        """Undo `share`: the rows of all chains, from those of this process's groups."""
+        return self.hosts.gather(np.concatenate(shares)[: self.chains // self.hosts.count])
 
     def map(self, work: Callable[[int, slice], T], brief: bool = False) -> list[T]:
         """Call `work(index, group)` for every group; all in this thread if it is `brief`."""

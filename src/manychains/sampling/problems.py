@@ -1,15 +1,12 @@
 """What a run's statistics say is wrong, beyond what its draws show."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
-from manychains.core.info import Info
-from manychains.core.kernel import Role
-from manychains.core.pytrees import PyTree, leaf_names
-from manychains.diagnostics import Summary, summary
+from manychains.diagnostics import Summary
+from manychains.sampling.totals import Totals
 
 _LEAST_ROUND_TRIPS = 100
 _FLOAT64 = (
@@ -18,8 +15,13 @@ _FLOAT64 = (
 )
 
 
-def faults(stats: Info, table: Summary, dtype: Any, roles: PyTree, filtered: bool) -> Iterator[str]:
-    """Signs that the draws may not be from the target. `filtered` says that `keep` hid some."""
+def faults(
+    stats: Totals, table: Summary, dtype: Any, fixed: list[str], heights: Callable | None
+) -> Iterator[str]:
+    """Signs that the draws may not be from the target.
+
+    `heights()` summarises the log density, and is given if `keep` hid some of the position.
+    """
     if count := _count(stats, "divergent"):
         yield (
             f"{count} had a divergent trajectory, so the chains may be missing a region of high "
@@ -31,39 +33,36 @@ def faults(stats: Info, table: Summary, dtype: Any, roles: PyTree, filtered: boo
             f"{count} met a log density of +inf, which was rejected. The density is unbounded and "
             "may be improper: look for a scale that can reach 0, and declare constraints=."
         )
-    for name, rates in stats.items():
-        reported = rates[~np.isnan(rates)] if name.endswith(".acceptance") else []
-        if len(reported) and np.mean(reported) < 1e-3:
+    for name in stats.sums:
+        if name.endswith(".acceptance") and stats.mean(name) < 1e-3:
             yield (
                 f"The update of {name.removesuffix('.acceptance')} is stuck: it is hardly ever "
                 "accepted. Propose smaller moves, or leave the scale to warm-up."
             )
-    if "round_trips" in stats and (trips := np.sum(stats["round_trips"])) < _LEAST_ROUND_TRIPS:
+    if "round_trips" in stats and (trips := int(stats.total("round_trips"))) < _LEAST_ROUND_TRIPS:
         yield (
             f"Replicas made {trips} round trips between the coldest temperature and the hottest, "
             f"and the weights of separate modes need {_LEAST_ROUND_TRIPS} or more. The lowest swap "
-            f"rate is {np.nanmean(stats['swap_acceptance'], axis=(0, 1)).min():.2f}: if it is "
+            f"rate is {stats.means('swap_acceptance').min():.2f}: if it is "
             "below 0.3, raise temperatures or give a reference closer to the target, such as the "
             "prior. Otherwise raise thin or draws."
         )
     yield from _inexactness(stats, table)
-    pairs = zip(leaf_names(roles), jax.tree.leaves(roles), strict=True)
-    if fixed := [name for name, role in pairs if role == Role.FIXED]:
+    if fixed:
         yield (
             f"The kernel never updates {', '.join(fixed)}, so the draws are conditional on the "
             "start. Add a block for each, or pass what is known as data."
         )
     yield from _imprecision(stats, table, dtype)
-    heights = stats.get("logdensity")
-    if filtered and heights is not None and table.converged and np.isfinite(heights).all():
-        if summary(heights).remarks[0] in ("chains disagree", "stray chain"):
-            yield (
-                "The chains have not converged: they agree on what is kept, but not on the log "
-                "density. Run without keep= to see which parameters differ."
-            )
+    remark = heights().remarks[0] if heights and table.converged and "logdensity" in stats else ""
+    if remark in ("chains disagree", "stray chain"):
+        yield (
+            "The chains have not converged: they agree on what is kept, but not on the log "
+            "density. Run without keep= to see which parameters differ."
+        )
 
 
-def cautions(stats: Info) -> Iterator[str]:
+def cautions(stats: Totals) -> Iterator[str]:
     """What the user should know, though the draws may well be right."""
     if count := _count(stats, "nan"):
         yield (
@@ -75,14 +74,14 @@ def cautions(stats: Info) -> Iterator[str]:
             "The draws are approximate: stochastic-gradient Langevin has no accept step, so it has "
             "a bias that the standard errors leave out. Halve step_size to see how much."
         )
-    if "saturated" in stats and np.mean(stats["saturated"]) > 0.1:
+    if stats.mean("saturated") > 0.1:
         yield (
             f"{_count(stats, 'saturated')} reached NUTS's max_depth, which makes the chains slow. "
             "Raise it, or reparameterise."
         )
 
 
-def _inexactness(stats: Info, table: Summary) -> Iterator[str]:
+def _inexactness(stats: Totals, table: Summary) -> Iterator[str]:
     """The faults of kernels that lean on a bound, a minibatch or an estimate."""
     if count := _count(stats, "bound_violated"):
         yield (
@@ -91,25 +90,25 @@ def _inexactness(stats: Info, table: Summary) -> Iterator[str]:
         )
     if count := _count(stats, "cut_short"):
         yield f"{count} reached zigzag's max_events, which biases them. Raise it, or lower speed."
-    if "gradient_noise" in stats and (noise := np.nanmean(stats["gradient_noise"])) > 0.1:
+    if (noise := stats.mean("gradient_noise")) > 0.1:
         yield (
             f"The minibatches are so noisy that they inflate a variance by up to {noise:.0%}. "
             "Raise batch_size, lower step_size, or leave centre unset."
         )
-    if "log_estimate" in stats and not table.converged and np.nanmean(stats["acceptance"]) < 0.1:
+    if "log_estimate" in stats and not table.converged and stats.mean("acceptance") < 0.1:
         yield (
             "Few proposals are accepted, as happens when the likelihood's estimate is noisy. Use "
             "more particles or replicates in it, or raise thin."
         )
 
 
-def _imprecision(stats: Info, table: Summary, dtype: Any) -> Iterator[str]:
-    heights = stats.get("logdensity", np.zeros(1))
-    height = np.max(np.abs(heights[..., -1]), initial=0, where=np.isfinite(heights[..., -1]))
+def _imprecision(stats: Totals, table: Summary, dtype: Any) -> Iterator[str]:
+    heights = stats.latest
+    height = np.max(np.abs(heights), initial=0, where=np.isfinite(heights))
     if np.spacing(height) > 0.05:
         yield (
-            f"There is too little precision: log densities near {height:.2g} in size are rounded to "
-            f"steps of {np.spacing(height):.2g} in {heights.dtype}, which distorts the target. "
+            f"There is too little precision: log densities near {height:.2g} in size are rounded "
+            f"to steps of {np.spacing(height):.2g} in {heights.dtype}, which distorts the target. "
             f"{_FLOAT64 if heights.dtype == np.float32 else 'Check that the density is proper'}, "
             "or drop its constant terms."
         )
@@ -125,6 +124,6 @@ def _imprecision(stats: Info, table: Summary, dtype: Any) -> Iterator[str]:
             )
 
 
-def _count(stats: Info, flag: str) -> str:
-    count = np.count_nonzero(stats.get(flag, 0))
-    return f"{count:,} of {stats[flag].size:,} draws" if count else ""
+def _count(stats: Totals, flag: str) -> str:
+    count = int(stats.total(flag))
+    return f"{count:,} of {np.sum(stats.reports[flag]):,} draws" if count else ""

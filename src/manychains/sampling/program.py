@@ -17,10 +17,11 @@ from manychains.core.arrays import as_arrays
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, Role
 from manychains.core.layout import Layout
-from manychains.core.pytrees import PyTree
+from manychains.core.pytrees import PyTree, leaf_names
 from manychains.core.streams import chain_keys
 from manychains.core.target import Target
 from manychains.sampling import scan
+from manychains.sampling.devices import AXIS
 
 _CHUNK_BYTES, _CHUNK_DRAWS = 2**21, 256
 _ZERO = np.uint32(0)
@@ -46,6 +47,12 @@ class Model:
 
     def target(self, data: PyTree) -> Target:
         return self._bind(data, self.constraints)
+
+    @property
+    def fixed(self) -> list[str]:
+        """The names of the parameters that the kernel never updates."""
+        pairs = zip(leaf_names(self.roles), jax.tree.leaves(self.roles), strict=True)
+        return [name for name, role in pairs if role == Role.FIXED]
 
     def kept(self, position: PyTree, data: PyTree) -> PyTree:
         if self.keep is None:
@@ -83,6 +90,8 @@ class Program:
 
     One executable serves warm-up and sampling: how many draws it makes, up to its `capacity`, and
     how far apart (if it `thins` at all), are arguments. So chunks cannot change the draws.
+
+    With a `mesh`, a call runs one group on each device, and the devices never wait for each other.
     """
 
     def __init__(
@@ -94,21 +103,29 @@ class Program:
         data: PyTree,
         thins: bool,
         options: dict,
+        mesh: Any = None,
     ) -> None:
-        self.model, self.chains, self.thins = model, len(offsets), thins
+        width = len(offsets)
+        self.model, self.thins, self.mesh = model, thins, mesh
+        self.chains = width if mesh is None else width // mesh.size  # of a group
         counters = make_counters(np.zeros(2, np.uint32), 0)
-        begin = jax.jit(self._begin).trace(kernel, starts, offsets, data, counters)
-        states = _reshaped(begin.out_info, lambda shape: shape)
+        whole, chains, chunk = jax.P(), jax.P(AXIS), jax.P(None, AXIS)
+        begin = self._jit(self._begin, (whole, chains, chains, whole), chains)
+        begin = begin.trace(kernel, starts, offsets, data, counters)
+        self._states = _reshaped(begin.out_info, lambda shape: (self.chains, *shape[1:]))
         self._step = jax.jit(self._step_group)  # traced once, for its shapes and for the loop
         self._observe = jax.jit(jax.vmap(self._observe_one, in_axes=(0, 0, None)))
         with ThreadPoolExecutor(1) as pool:  # compiling releases the GIL
             begun = pool.submit(_compile, begin.lower(), _quick(options))
-            _, self._info = self._step.eval_shape(kernel, states, data, counters, _ZERO)
-            one = self._observe.eval_shape(states, self._info, data)
+            plain = data if mesh is None else _reshaped(data, lambda shape: shape)
+            _, self._info = self._step.eval_shape(kernel, self._states, plain, counters, _ZERO)
+            one = self._observe.eval_shape(self._states, self._info, plain)
             each = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(one))
             self.capacity = int(np.clip(_CHUNK_BYTES // each, 1, _CHUNK_DRAWS))
-            self.shapes = _reshaped(one, lambda shape: (self.capacity, *shape))
-            advance = jax.jit(self._advance, donate_argnums=0)
+            self.shapes = _reshaped(one, lambda shape: (self.capacity, width, *shape[1:]))
+            states = _reshaped(self._states, lambda shape: (width, *shape[1:]))
+            specs = (chunk, whole, chains, whole), (chunk, chains)
+            advance = self._jit(self._advance, *specs, donate_argnums=0)
             self.executable = _compile(
                 advance.lower(self.shapes, kernel, states, data, counters), options
             )
@@ -130,6 +147,32 @@ class Program:
         receive(jax.tree.map(np.asarray, buffers))
         self._spare_buffers.append(buffers)
         return states
+
+    def place(self, states: Any) -> Any:
+        """Put a call's states where `advance` expects them."""
+        sharding = None if self.mesh is None else jax.NamedSharding(self.mesh, jax.P(AXIS))
+        return jax.device_put(states, sharding)
+
+    def trace_step(self, kernel: Kernel, data: PyTree) -> Any:
+        """The jaxpr of one step of a group."""
+        counters = make_counters(np.zeros(2, np.uint32), 0)
+        return self._step.trace(kernel, self._states, data, counters, _ZERO).jaxpr
+
+    def _jit(self, function: Callable, inputs: tuple, outputs: Any, **options: Any) -> Any:
+        """`inputs` says how to split each argument among the devices, but the last: counters."""
+        if self.mesh is None:
+            return jax.jit(function, **options)
+
+        def on_device(*arguments: Any) -> Any:
+            first_chain = (lax.axis_index(AXIS) * self.chains).astype(np.uint32)
+            return function(*arguments[:-1], arguments[-1].at[2].add(first_chain))
+
+        inputs = (*inputs, jax.P())
+        mapped = jax.shard_map(
+            on_device, mesh=self.mesh, in_specs=inputs, out_specs=outputs, check_vma=False
+        )
+        split = jax.tree.map(lambda spec: jax.NamedSharding(self.mesh, spec), (inputs, outputs))
+        return jax.jit(mapped, in_shardings=split[0], out_shardings=split[1], **options)
 
     def _keys(self, counters: jax.Array, steps_on: Any) -> jax.Array:
         chains = counters[2] + lax.iota(np.uint32, self.chains)

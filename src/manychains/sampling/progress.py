@@ -1,32 +1,49 @@
-"""The progress bar."""
+"""The progress bar, or lines for a log file."""
 
+import math
 import sys
+import time
 from typing import Any
 
 from manychains.core.checks import check_choice
 
+_LOG_SECONDS = 30.0
+
 
 class Progress:
-    """A bar for warm-up and then one for sampling. "auto" shows them to a person, after a second."""
+    """A bar for warm-up and one for sampling. "auto" shows them to a person, after a second."""
 
-    def __init__(self, setting: Any) -> None:
-        check_choice("progress", setting, ("auto", True, False))
+    def __init__(self, setting: Any, silent: bool = False) -> None:
+        check_choice("progress", setting, ("auto", "log", True, False))
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self.shown = watched if setting == "auto" else bool(setting)
+        self.shown = not silent and (watched if setting == "auto" else bool(setting))
+        self.logs = self.shown and setting == "log"
         self.delay = 1.0 if setting == "auto" else 0.0
         self.bar: Any = None
-        self.phase = ""
+        self.phase, self.logged = "", -math.inf
 
     def update(self, phase: str, done: int, total: int | None) -> None:
-        if not self.shown:
-            return
-        if phase != self.phase:
-            from tqdm.auto import tqdm
+        if self.logs:
+            if phase != self.phase or time.monotonic() > self.logged + _LOG_SECONDS:
+                share = f" of {total:,} steps ({done / total:.0%})" if total else " steps"
+                self.note(f"{phase}: {done:,}{share}")
+                self.phase, self.logged = phase, time.monotonic()
+        elif self.shown:
+            if phase != self.phase:
+                from tqdm.auto import tqdm
 
-            self.close()
-            self.phase = phase
-            self.bar = tqdm(desc=phase, total=total, unit=" steps", delay=self.delay)
-        self.bar.update(done - self.bar.n)
+                self.close()
+                self.phase = phase
+                self.bar = tqdm(
+                    desc=phase, initial=done, total=total, unit=" steps", delay=self.delay
+                )
+            self.bar.total = total
+            self.bar.update(done - self.bar.n)
+
+    def note(self, text: str) -> None:
+        """An event that belongs in a log."""
+        if self.logs:
+            print(time.strftime("%Y-%m-%d %H:%M:%S"), text, file=sys.stderr, flush=True)
 
     def close(self) -> None:
         if self.bar is not None:

@@ -1,32 +1,34 @@
-"""The result of `sample`."""
+"""The result of `sample` and of `load`."""
 
 import dataclasses
-import time
-from collections.abc import Sequence
-from typing import Any
-
-import jax
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 from manychains import diagnostics
-from manychains.adaptation.schedule import detach_learners
 from manychains.core.checks import check_count
-from manychains.core.info import Info
 from manychains.core.kernel import Kernel
 from manychains.core.problems import warn
 from manychains.core.pytrees import PyTree, pytree, static
-from manychains.sampling import problems
-from manychains.sampling.driver import Chains, drive
-from manychains.sampling.progress import Progress
-from manychains.sampling.store import MemoryStore
+from manychains.sampling import export
+from manychains.sampling.driver import Chains
+from manychains.sampling.verdict import Verdict
+
+_ENDINGS = {
+    "draws": "",
+    "target": ", ended on reaching its target",
+    None: ", unfinished",
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Workings:
-    """What a run holds besides its arrays."""
+class Workings:
+    """What a run holds besides its arrays. `go_on(draws, progress, model)` makes a longer one."""
 
-    chains: Chains
-    store: MemoryStore
+    shape: tuple[int, int]
     table: diagnostics.Summary
+    seconds: dict[str, float]
+    go_on: Callable[[int, Any, dict[str, Any]], "Run"]
+    chains: Chains | None = None
 
 
 @pytree
@@ -34,67 +36,77 @@ class Run:
     """Draws from a target, with a verdict on them.
 
     `draws` has the structure of the start, or of what `keep` returned, and `stats` is a dict of
-    what the kernel reported; both are NumPy arrays with leading axes (chain, draw). `kernel` is
-    the tuned kernel, and `warmup` the number of steps that came before the draws. `problems` says
-    what is wrong and what to try. `converged` is False if any of it casts doubt on the draws.
+    what the kernel reported; both are NumPy arrays with leading axes (chain, draw). Those of a
+    stored run of over 64 MiB are Zarr arrays, read when sliced. With `keep_draws=False`, both are
+    None. `kernel` is the tuned kernel (None after `load`), and `warmup` the number of steps that
+    came before the draws. `problems` says what is wrong and what to try. `converged` is False if
+    any of it casts doubt on the draws, or a target was missed. `stopped_by` is "draws", "target",
+    "max_draws", "max_seconds" or "memory"; or None, for an unfinished run from `load`.
     """
 
     draws: PyTree
-    stats: Info
-    kernel: Kernel
+    stats: Any
+    kernel: Kernel | None
     warmup: int = static()
     converged: bool = static()
     problems: tuple[str, ...] = static()
-    _workings: _Workings = static()
+    stopped_by: str | None = static()
+    _workings: Workings = static()
+
+    @classmethod
+    def _announce(
+        cls, arrays: tuple, kernel: Any, warmup: int, verdict: Verdict, workings: Workings
+    ) -> Self:
+        """Make a run, and warn of its problems."""
+        warn(verdict.problems)
+        judged = verdict.converged, verdict.problems, verdict.stopped_by
+        return cls(arrays[0], arrays[1], kernel, warmup, *judged, workings)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of chains, and of draws in each, whether or not they were kept."""
+        return self._workings.shape
 
     @property
     def seconds(self) -> dict[str, float]:
-        """The time spent on "setup" (compiling, mostly), "warmup", "sampling" and "diagnosis"."""
-        return dict(self._workings.chains.seconds)
+        """The time spent on "setup" (compiling, mostly), "warmup", "sampling" and "diagnosis",
+        and with a checkpoint on "saving". A resumed run counts its earlier sittings too."""
+        return dict(self._workings.seconds)
 
     def summary(self, *, quantiles: Sequence[float] | None = None) -> diagnostics.Summary:
-        """A table of estimates, their errors and diagnostics, followed by the run's problems."""
+        """A table of estimates, their errors and diagnostics, followed by the run's problems.
+
+        With `quantiles`, the table is computed afresh from all the draws.
+        """
         table = self._workings.table
         if quantiles is not None:
-            table = diagnostics.summary(self.draws, quantiles=quantiles)
+            table = diagnostics.summary(self._kept("quantiles"), quantiles=quantiles)
         return dataclasses.replace(table, problems=self.problems)
 
-    def extend(self, draws: int, *, progress: Any = "auto") -> "Run":
-        """A run with `draws` more of each chain, as if they had been asked for at first."""
-        old, chains = self._workings.store, self._workings.chains
-        had = jax.tree.leaves(old.arrays)[0].shape[1]
-        total = had + check_count("draws", draws)
-        store = new_store(chains, total)
-        store.write(slice(None), 0, jax.tree.map(lambda array: array.swapaxes(0, 1), old.arrays))
-        return conclude(drive(chains, store, had, total, Progress(progress)), store)
+    def extend(self, draws: int, *, progress: Any = "auto", **model: Any) -> "Run":
+        """A run with `draws` more of each chain, as if they had been asked for at first.
+
+        A stored run grows in its folder. No code is stored there, so a run from `load` needs
+        `logdensity=` and `init=` again, and whichever of `data=`, `kernel=`, `constraints=` and
+        `keep=` it began with. It takes `devices=` too.
+        """
+        return self._workings.go_on(self.shape[1] + check_count("draws", draws), progress, model)
+
+    def to_arviz(self) -> Any:
+        """The draws as `posterior` and the statistics, by ArviZ's names, as `sample_stats`.
+
+        The result is an `xarray.DataTree` with ArviZ 1, and an `InferenceData` before it.
+        """
+        return export.to_arviz(self._kept("to_arviz"), self.stats)
+
+    def _kept(self, purpose: str) -> PyTree:
+        if self.draws is None:
+            raise ValueError(f"{purpose} needs draws, but this run was made with keep_draws=False")
+        return self.draws
 
     def __repr__(self) -> str:
-        chains, draws = self._workings.chains.placement.chains, _length(self._workings.store)
+        chains, draws = self.shape
         verdict = "converged" if self.converged else "NOT converged"
+        ending = _ENDINGS.get(self.stopped_by, f", ended by {self.stopped_by}")
         heading = f"Run of {chains:,} chains x {draws:,} draws after {self.warmup:,} of warm-up"
-        return f"{heading}: {verdict}\n{self.summary()!r}"
-
-
-def _length(store: MemoryStore) -> int:
-    return jax.tree.leaves(store.arrays)[0].shape[1]
-
-
-def new_store(chains: Chains, draws: int) -> MemoryStore:
-    return MemoryStore(chains.program.shapes[:2], chains.placement.chains, draws)
-
-
-def conclude(chains: Chains, store: MemoryStore) -> Run:
-    """Diagnose the stored draws, and warn of any problems."""
-    began, model = time.perf_counter(), chains.program.model
-    draws = model.kept_layout.from_rows(store.arrays[0])
-    stats = chains.program.stats_layout.from_rows(store.arrays[1])
-    table = diagnostics.summary(draws)
-    found = problems.faults(
-        stats, table, model.kept_layout.dtype, model.roles, model.keep is not None
-    )
-    doubts = (*table.problems, *found)
-    everything = (*doubts, *problems.cautions(stats))
-    warn(everything)
-    kernel = detach_learners(chains.warmup.kernel)
-    workings = _Workings(chains.spent("diagnosis", began), store, table)
-    return Run(draws, stats, kernel, chains.warmup_steps, not doubts, everything, workings)
+        return f"{heading}{ending}: {verdict}\n{self.summary()!r}"

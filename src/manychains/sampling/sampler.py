@@ -1,7 +1,8 @@
 """`sample`: from a log density to a diagnosed posterior."""
 
+import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,19 +11,25 @@ import numpy as np
 from manychains.adaptation.schedule import Warmup, attach_learners
 from manychains.core.arrays import as_arrays
 from manychains.core.captured import cached, static_parts
-from manychains.core.checks import check_callable, check_count, check_key
+from manychains.core.checks import check_callable, check_choice, check_count, check_key
 from manychains.core.kernel import Kernel, check_kernel
 from manychains.core.layout import resolve_constraints
 from manychains.core.pytrees import PyTree, is_traced
 from manychains.kernels.hamiltonian import hmc
 from manychains.sampling import scan, starts
-from manychains.sampling.driver import Chains, drive
+from manychains.sampling.devices import Hardware
+from manychains.sampling.driver import Chains
 from manychains.sampling.placement import Placement, default_chains
 from manychains.sampling.program import Model, Program, make_counters
 from manychains.sampling.progress import Progress
-from manychains.sampling.result import Run, conclude, new_store
+from manychains.sampling.pursuit import pursue
+from manychains.sampling.result import Run
+from manychains.sampling.stopping import Goal
+from manychains.sampling.storage import identity
+from manychains.sampling.storage.checkpoints import Checkpoint
+from manychains.sampling.storage.folder import Folder
+from manychains.sampling.store import MemoryStore, SummingStore
 
-_DRAWS_IN_ALL, _LEAST_DRAWS = 20_000, 100
 _START_ATTEMPTS = 40
 
 
@@ -39,6 +46,10 @@ def sample(
     warmup: int | None = None,
     thin: int = 1,
     keep: Callable | None = None,
+    keep_draws: bool = True,
+    until: Mapping[str, Any] | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    devices: Any = None,
     progress: Any = "auto",
 ) -> Run:
     """Draw from the distribution with the given unnormalised log density, and diagnose the draws.
@@ -53,11 +64,19 @@ def sample(
         kernel: By default `hmc()`. Settings left as None are tuned in warm-up.
         constraints: One of `mc.constraints`, or a dict of them by name.
         chains: By default 16 or more on a CPU, and 256 on a GPU.
-        draws: For each chain. By default about 20,000 are kept in all.
+        draws: For each chain. By default about 20,000 are kept in all. With a target in `until`,
+            it is the least to take.
         warmup: Steps before the first draw. By default, as many as tuning needs.
         thin: Steps for each draw that is kept.
         keep: `keep(position)` is stored in place of the position.
-        progress: True, False, or "auto" for a bar on a terminal or in a notebook.
+        keep_draws: If False, only the summary is kept, from running sums.
+        until: Targets, "ess" and "mcse" (a number, or a dict by name), and caps, "max_draws" and
+            "max_seconds". A target counts as reached only when the chains agree too.
+        checkpoint: A folder to which the draws stream and the run is saved. The same call again
+            resumes it, with the same draws as if it had not stopped.
+        devices: A list of devices, or how many of each process's to use. By default, all of them.
+        progress: True, False, "log" for timed lines, or "auto" for a bar on a terminal or in a
+            notebook.
 
     >>> def logdensity(p, y):
     ...     return jnp.sum(jax.scipy.stats.norm.logpdf(y, p["mu"], p["sigma"]))
@@ -71,39 +90,55 @@ def sample(
     if is_traced((key, init, data, kernel)):
         raise TypeError("sample cannot run under jit, vmap or grad; run_chains can")
     began = time.perf_counter()
-    seed, bar = host_seed(check_key(key)), Progress(progress)
+    key, hardware = check_key(key), Hardware.choose(devices)
+    seed, hosts = host_seed(key), hardware.hosts
+    bar = Progress(progress, silent=hosts.index > 0)
+    keep_draws = bool(check_choice("keep_draws", keep_draws, (True, False)))
     for name, function in {"logdensity": logdensity, "keep": keep}.items():
         if function is not None:
             check_callable(name, function, f"{name}(position)")
-    kernel = hmc() if kernel is None else jax.device_get(check_kernel("kernel", kernel))
-    count = _count_chains(chains, init)
-    draws = check_count(
-        "draws", max(-(-_DRAWS_IN_ALL // count), _LEAST_DRAWS) if draws is None else draws
-    )
+    given = hmc() if kernel is None else jax.device_get(check_kernel("kernel", kernel))
+    folder = None if checkpoint is None else Folder.at("checkpoint", checkpoint)
+    # What depends on the machine is as it was when a stored run began.
+    fresh = default_chains(hardware), None
+    usual, size = (folder and folder.grouping()) or fresh
+    count = _count_chains(chains, init, usual)
     warmup = None if warmup is None else check_count("warmup", warmup, minimum=0)
-    thin, data = check_count("thin", thin), jax.device_put(as_arrays(data, "data"))
+    thin, data = check_count("thin", thin), hardware.replicate(as_arrays(data, "data"))
+    goal = Goal.of(draws, until, count, thin)
 
     positions = starts.draw_starts(init, seed, count, attempt=0)
     one = starts.check_position("init", scan.first_chain(positions))
     resolved = resolve_constraints(constraints, one)
-    functions = [logdensity, keep, *static_parts(kernel)]
-    settings = _signature((kernel, one, data)), resolved
+    functions = [logdensity, keep, *static_parts(given)]
+    variant = _signature((given, one, data)), resolved
 
     with cached(
-        functions, settings, lambda: Model(logdensity, kernel, one, data, resolved, keep)
+        functions, variant, lambda: Model(logdensity, given, one, data, resolved, keep)
     ) as model:
         positions = scan.promote(positions, model.roles)
-        kernel = kernel if warmup == 0 else attach_learners(kernel)
+        kernel = given if warmup == 0 else attach_learners(given)
         kernel = kernel.prepare(scan.first_chain(positions), model.target(data))
         kernel = jax.tree.map(lambda leaf: as_arrays(leaf, "kernel"), kernel)
-        placement = Placement.plan(count, model.footprint)
+        kernel = kernel if hardware.mesh is None else jax.device_get(kernel)
+        placement = Placement.plan(count, model.footprint, hardware, size)
         schedule = Warmup.begin(kernel, count, warmup)
         thins = max(thin, schedule.pace) > 1
         program, states = _begin(model, kernel, placement, thins, init, positions, data, seed)
 
-    begun = Chains(program, placement, data, seed, thin, schedule, states).spent("setup", began)
-    store = new_store(begun, draws)
-    return conclude(drive(begun, store, 0, draws, bar), store)
+        begun = Chains(program, placement, data, seed, thin, schedule, states)
+        if folder is not None or hosts.count > 1:
+            settings = {"chains": count, "warmup": warmup, "thin": thin, "keep_draws": keep_draws}
+            start = scan.first_chain(positions)
+            described = identity.describe(key, begun, start, init, given, settings)
+            identity.check_agreed(described, goal, hosts)
+
+    begun, contents = begun.spent("setup", began), begun.contents
+    if isinstance(goal.mcse, dict):
+        goal.limits(contents.names)  # a wrong name is refused before any sampling
+    if folder is not None:
+        return pursue(goal, begun, Checkpoint(folder, begun, described), bar)
+    return pursue(goal, begun, (MemoryStore if keep_draws else SummingStore)(contents, hosts), bar)
 
 
 def host_seed(key: jax.Array) -> np.ndarray:
@@ -111,9 +146,9 @@ def host_seed(key: jax.Array) -> np.ndarray:
     return np.random.SeedSequence(np.asarray(jax.random.key_data(key)).tolist()).generate_state(2)
 
 
-def _count_chains(chains: int | None, init: Any) -> int:
+def _count_chains(chains: int | None, init: Any, usual: int) -> int:
     if not isinstance(init, starts.PerChain):
-        return default_chains() if chains is None else check_count("chains", chains)
+        return usual if chains is None else check_count("chains", chains)
     if chains is not None and check_count("chains", chains) != init.chains:
         raise ValueError(f"chains is {chains}, but init has {init.chains} starts; leave chains out")
     return init.chains
@@ -141,12 +176,13 @@ def _begin(
     dtype = model.spread_layout.dtype if shape[1] else np.float32
     offsets = generator.uniform(-1, 1, shape).astype(dtype)
 
-    variant = _signature(kernel), placement.size, placement.threads, shape[1], thins
+    mesh = placement.hardware.mesh
+    variant = _signature(kernel), placement.size, placement.threads, mesh, shape[1], thins
     if variant not in model.programs:
         precise = all(leaf.dtype != np.float32 for leaf in jax.tree.leaves((positions, data)))
         options = placement.compiler_options(model.footprint, precise)
-        example = placement.share((positions, offsets), placement.groups[0])
-        model.programs[variant] = Program(model, kernel, *example, data, thins, options)
+        some, shifts = placement.share((positions, offsets), placement.groups[0])
+        model.programs[variant] = Program(model, kernel, some, shifts, data, thins, options, mesh)
     program = model.programs[variant]
 
     def begin(_: int, group: slice) -> Any:
@@ -156,8 +192,7 @@ def _begin(
     attempts = _START_ATTEMPTS if callable(init) or shape[1] else 1
     for attempt in range(1, attempts + 1):
         states = placement.map(begin)
-        good = np.concatenate([starts.usable(group, placement.size) for group in states])
-        good = good[: placement.chains]
+        good = placement.join([starts.usable(group, placement.width) for group in states])
         if good.all():
             return program, states
         fresh = scan.promote(starts.draw_starts(init, seed, len(good), attempt), model.roles)

@@ -92,7 +92,7 @@ def _start_maker(init: Callable, chains: int) -> Callable:
 
 
 def spread_radius(attempt: int) -> float:
-    """Starts lie within 1 of the given position, in free coordinates; closer if that keeps failing."""
+    """Starts lie within 1 of the given one, in free coordinates; closer if that keeps failing."""
     return 0.5 ** max(attempt - 8, 0)
 
 

@@ -1,0 +1,5 @@
+"""Models written for other libraries."""
+
+from manychains.interop.numpyro import from_numpyro
+
+__all__ = ["from_numpyro"]

@@ -1,0 +1,118 @@
+"""The devices and processes that share a run, and the little that processes tell each other."""
+
+import contextlib
+import numbers
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from manychains.core.checks import check_count
+
+AXIS = "chains"
+
+
+@dataclass(frozen=True)
+class Hosts:
+    """The processes of a run. All of them must make the same calls, in the same order."""
+
+    count: int = 1
+    index: int = 0
+
+    def own(self, chains: int) -> slice:
+        """This process's chains."""
+        each = chains // self.count
+        return slice(self.index * each, (self.index + 1) * each)
+
+    def gather(self, array: np.ndarray, axis: int = 0) -> np.ndarray:
+        """Join the processes' arrays, which have one shape."""
+        if self.count == 1:
+            return array
+        from jax.experimental.multihost_utils import process_allgather
+
+        # As bytes, which JAX will not round to 32 bits; in few sizes, since each compiles.
+        padded = np.zeros(1 << max(array.nbytes - 1, 255).bit_length(), np.uint8)
+        padded[: array.nbytes] = np.frombuffer(array.tobytes(), np.uint8)
+        rows = np.asarray(process_allgather(padded))[:, : array.nbytes]
+        return np.concatenate([row.view(array.dtype).reshape(array.shape) for row in rows], axis)
+
+    def largest(self, *values: float) -> Sequence[float]:
+        """Agree on numbers that differ between processes, as all that come from a clock do."""
+        if self.count == 1:
+            return values
+        return self.gather(np.array([values], float)).max(axis=0).tolist()
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Wait for all to finish the block. If it fails in one process, it fails in all."""
+        try:
+            yield
+        except Exception:
+            self.largest(True)
+            raise
+        if self.largest(False)[0]:
+            raise RuntimeError("another process of this run has failed; its own output says why")
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """This process's devices, as a mesh unless the default one is all; and the other processes."""
+
+    mesh: Any = None
+    hosts: Hosts = Hosts()
+
+    @classmethod
+    def choose(cls, devices: Any) -> Self:
+        if devices is None and jax.config.jax_default_device is not None:
+            return cls()
+        chosen, everyone = _listed(devices), Hosts(jax.process_count(), jax.process_index())
+        processes = {device.process_index for device in chosen}
+        if processes != {everyone.index} and len(processes) != everyone.count:
+            raise ValueError(
+                "devices must belong to this process alone, as jax.local_devices() do, or "
+                "include some of every process, as jax.devices() do"
+            )
+        own = [device for device in chosen if device.process_index == everyone.index]
+        usual = own == jax.local_devices()[:1] and jax.config.jax_default_device is None
+        mesh = None if usual else jax.sharding.Mesh(np.array(own), (AXIS,))
+        return cls(mesh, everyone if len(processes) > 1 else Hosts())
+
+    @property
+    def width(self) -> int:
+        """The number of this process's devices."""
+        return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def on_cpu(self) -> bool:
+        if self.mesh is None:
+            return jax.default_backend() == "cpu"
+        return self.mesh.devices[0].platform == "cpu"
+
+    def memory(self) -> float:
+        """The bytes that an accelerator offers, if it says."""
+        device = jax.local_devices()[0] if self.mesh is None else self.mesh.devices[0]
+        return (device.memory_stats() or {}).get("bytes_limit", np.inf)
+
+    def replicate(self, tree: Any) -> Any:
+        """Put a copy on each device."""
+        if self.mesh is None:
+            return jax.device_put(tree)
+        return jax.device_put(tree, jax.NamedSharding(self.mesh, jax.P()))
+
+
+def _listed(devices: Any) -> list[Any]:
+    if devices is None:
+        return jax.devices()
+    if isinstance(devices, numbers.Real):
+        if (count := check_count("devices", devices)) > jax.local_device_count():
+            raise ValueError(f"devices is {count}, but JAX finds only {jax.local_devices()}")
+        each = map(jax.local_devices, range(jax.process_count()))
+        return [device for own in each for device in own[:count]]
+    chosen = list(devices) if isinstance(devices, list | tuple | np.ndarray) else [devices]
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+        raise TypeError(f"devices must be a number, or a list from jax.devices(); got {devices!r}")
+    if len(set(chosen)) < len(chosen):
+        raise ValueError(f"devices lists a device twice: {chosen}")
+    return chosen

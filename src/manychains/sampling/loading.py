@@ -1,0 +1,61 @@
+"""`load`: a stored run, without the code that made it."""
+
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from manychains.sampling.devices import Hosts
+from manychains.sampling.result import Run, Workings
+from manychains.sampling.sampler import sample
+from manychains.sampling.storage.checkpoints import open_store
+from manychains.sampling.storage.folder import Folder
+from manychains.sampling.storage.structure import contents_from_json
+from manychains.sampling.verdict import Verdict
+
+_MODEL = {"logdensity", "init", "data", "kernel", "constraints", "keep", "devices"}
+
+
+def load(path: str | os.PathLike) -> Run:
+    """Open the run that `sample(..., checkpoint=path)` stored, whether or not it has finished.
+
+    Nothing is written, and no code is run. A run that is still going is seen as it was last saved.
+
+    >>> run = mc.sample(jax.random.key(0), lambda x: -x**2 / 2, 0.0, checkpoint="normal")
+    >>> np.array_equal(mc.load("normal").draws, run.draws)
+    True
+    """
+    folder = Folder.at("path", path)
+    if (manifest := folder.manifest()) is None:
+        raise FileNotFoundError(f"there is no stored run in {folder}: it has no run.json")
+    contents, settings = contents_from_json(manifest["contents"]), manifest["settings"]
+    store = open_store(folder, manifest, contents, Hosts())
+    progress: dict[str, Any] = {"draws": 0, "warmup": 0, "step": 0, "seconds": {}}
+    if (save := folder.latest_save(("store",))) is not None:
+        progress = save.progress
+        store.resume(save.progress["draws"], save.parts["store"])
+
+    if (stored := folder.verdict(progress["step"])) is not None:
+        verdict, progress = Verdict.from_json(stored), progress | {"seconds": stored["seconds"]}
+    else:
+        evidence, fixed = store.evidence(store.length), manifest["fixed"]
+        verdict = Verdict.on(evidence, contents.kept.dtype, fixed, manifest["filtered"], None)
+
+    def go_on(draws: int, progress: Any, model: dict[str, Any]) -> Run:
+        if not {"logdensity", "init"} <= model.keys() <= _MODEL:
+            raise TypeError(
+                "a folder holds no code, so a loaded run needs its model to go on: call "
+                "extend(draws, logdensity=..., init=...), with any data=, kernel=, constraints= "
+                f"and keep= that it began with. Got {', '.join(model) or 'none of these'}"
+            )
+        words: Any = np.array(manifest["key"], np.uint32)
+        key = jax.random.wrap_key_data(words, impl=manifest["key_kind"])
+        options = {name: settings[name] for name in ("chains", "warmup", "thin", "keep_draws")}
+        return sample(
+            key, **model, **options, draws=draws, checkpoint=folder.path, progress=progress
+        )
+
+    shape = contents.chains, store.length
+    workings = Workings(shape, verdict.table, progress["seconds"], go_on)
+    return Run._announce(store.read(store.length), None, progress["warmup"], verdict, workings)

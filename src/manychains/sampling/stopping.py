@@ -1,0 +1,116 @@
+"""When a run ends: after so many draws, on reaching a precision, or at a cap."""
+
+import math
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from manychains.core.checks import check_choice, check_count, check_positive
+from manychains.diagnostics import Summary
+from manychains.diagnostics.problems import format_rhat
+
+MOST_STEPS = 2**32 - 2**10
+_DRAWS_IN_ALL, _LEAST_DRAWS = 20_000, 100
+_GROWTH = 1.3  # from one look at the draws to the next
+_PATIENCE = 100  # the cap when none is given, in runs of the usual length
+_AGREEMENT = 1.01  # in R-hat
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Look at the draws when each chain has `first`, and so on up to `most`."""
+
+    first: int
+    most: int
+    cap: str = "draws"  # the name of `most`
+    deadline: float = math.inf  # on the monotonic clock
+    ess: float | None = None
+    mcse: float | dict[str, float] | None = None
+
+    @classmethod
+    def of(cls, draws: Any, until: Any, chains: int, thin: int) -> Self:
+        usual = max(-(-_DRAWS_IN_ALL // chains), _LEAST_DRAWS)
+        draws = None if draws is None else check_count("draws", draws)
+        if until is None:
+            return cls(draws or usual, draws or usual)
+        until = _check_until(until)
+        deadline = time.monotonic() + until.get("max_seconds", math.inf)
+        if draws and until.keys() == {"max_seconds"}:
+            return cls(draws, draws, deadline=deadline)
+        endless = (MOST_STEPS - 2**24) // thin  # leaving some for warm-up
+        most = endless if "max_seconds" in until else _PATIENCE * max(draws or 0, usual)
+        most = min(until.get("max_draws", most), endless)
+        if draws and draws > most:
+            raise ValueError(f"draws is {draws:,}, the least to take, but max_draws is {most:,}")
+        first = draws or min(_LEAST_DRAWS, most)
+        return cls(first, most, "max_draws", deadline, until.get("ess"), until.get("mcse"))
+
+    @property
+    def has_target(self) -> bool:
+        return self.ess is not None or self.mcse is not None
+
+    def stops(self) -> Iterator[int]:
+        """The lengths at which to look, which no clock affects."""
+        length = self.first
+        while length < self.most:
+            yield length
+            length = math.ceil(_GROWTH * length)
+        yield self.most
+
+    def limits(self, names: Sequence[str]) -> np.ndarray:
+        """The largest standard error that will do for each of these scalars."""
+        if not isinstance(self.mcse, dict):
+            return np.full(len(names), self.mcse or np.inf)
+        limits = np.full(len(names), np.inf)
+        for part, limit in self.mcse.items():
+            meant = np.array([f"{name}.".startswith((f"{part}.", f"{part}[")) for name in names])
+            if not meant.any():
+                known = dict.fromkeys(name.split("[")[0] for name in names)
+                check_choice("each name in until['mcse']", part, known)
+            limits[meant] = np.minimum(limits[meant], limit)
+        return limits
+
+    def shortfall(self, table: Summary) -> str:
+        """Why the target has not been reached, or nothing if it has."""
+        ess = np.fmin(table.ess_bulk, table.ess_tail)  # NaN, so never short, for a constant
+        if self.ess is not None and np.any(ess < self.ess):
+            worst = np.nanargmin(ess)
+            return f"the ESS of {table.names[worst]} is {int(ess[worst]):,}, not {self.ess:,.0f}"
+        limits = self.limits(table.names)
+        if np.any(table.mcse_mean > limits):
+            worst = np.nanargmax(table.mcse_mean / limits)
+            error = table.mcse_mean[worst]
+            return f"the MCSE of {table.names[worst]} is {error:.3g}, not {limits[worst]:.3g}"
+        if np.any(table.rhat > _AGREEMENT):
+            worst = np.nanargmax(table.rhat)
+            rhat = format_rhat(table.rhat[worst])
+            return f"R-hat of {table.names[worst]} is {rhat}, above {_AGREEMENT}"
+        return "" if table.converged else "the draws do not pass the checks of convergence"
+
+
+def _check_until(until: Any) -> dict[str, Any]:
+    if not isinstance(until, Mapping) or not until:
+        raise TypeError(
+            'until must be a dict of targets and caps, such as {"ess": 4000, "max_seconds": 60}; '
+            f"got {until!r}"
+        )
+    checked: dict[str, Any] = {}
+    for name, value in until.items():
+        check_choice("each name in until", name, ("ess", "mcse", "max_draws", "max_seconds"))
+        where = f"until[{name!r}]"
+        if name == "max_draws":
+            checked[name] = check_count(where, value)
+        elif name == "mcse" and isinstance(value, Mapping) and value:
+            checked[name] = {str(k): _positive(f"{where}[{k!r}]", v) for k, v in value.items()}
+        else:
+            checked[name] = _positive(where, value)
+    return checked
+
+
+def _positive(name: str, value: Any) -> float:
+    if (value := check_positive(name, value)).ndim:
+        raise ValueError(f"{name} must be one number; got {value}")
+    return float(value)

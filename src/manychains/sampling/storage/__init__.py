@@ -1,0 +1,1 @@
+"""Runs on disk. docs/storage-format.md describes the format."""
