@@ -1,4 +1,4 @@
-"""The Nile's flow as a noisy random walk: a particle filter, and particle MCMC for the walk's scale.
+"""The Nile's flow as a noisy random walk: a particle filter, and particle MCMC for its scale.
 
 This model is linear and normal, so the Kalman filter gives exact answers to compare with.
 """

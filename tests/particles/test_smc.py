@@ -9,6 +9,8 @@ from scipy import special, stats
 import manychains as mc
 from manychains.distributions import Bernoulli, Gamma, Normal
 from manychains.particles import islands
+from manychains.particles.autoregressive import Autoregressive, Tempered
+from manychains.particles.priors import as_prior
 
 SIGMAS = 6  # with 15 degrees of freedom, a right answer fails one comparison in 40,000
 slow = pytest.mark.slow
@@ -182,3 +184,16 @@ def test_an_unfinished_run_says_so():
 def test_bad_input(options, words):
     with pytest.raises(ValueError, match=words):
         mc.smc(KEY, NAMED, named, **options)
+
+
+@slow
+@pytest.mark.parametrize("step_size", [0.6, 1.0])
+def test_the_default_move_keeps_its_target(step_size):
+    prior = as_prior("prior", Normal(np.zeros(3), 1.0))
+
+    class Alone(Autoregressive):
+        def evaluate(self, vector, layout, target):
+            return super().evaluate(vector, layout, Tempered.of(prior, jnp.sum, 1.0, None, None))
+
+    kernel = Alone(step_size, np.full(3, 0.5), np.array(1.3), np.array(1 / 1.3))
+    assert mc.testing.invariance(KEY, kernel, None, Normal(np.ones(3), 1.0)).p_value > 1e-4

@@ -31,7 +31,7 @@ def check_exclusive(kernel: Kernel, position: PyTree) -> None:
     """Refuse a kernel in which the parameters of an `Exclusive` are moved by another too."""
     if not find(Exclusive, kernel):
         return
-    names = jax.tree.structure(position).unflatten(leaf_names(position))
+    names = jax.tree.unflatten(jax.tree.structure(position), leaf_names(position))
     movers = list(_movers(kernel, names))
     for index, (mover, moved) in enumerate(movers):
         others = {name for _, more in movers[:index] + movers[index + 1 :] for name in more}

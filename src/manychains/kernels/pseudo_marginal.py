@@ -19,6 +19,7 @@ from manychains.kernels.conditionals import Conditional
 from manychains.kernels.exclusive import Exclusive
 from manychains.kernels.hastings import Independence, MetropolisHastings
 from manychains.kernels.metropolis import Proposal, acceptance_probability, defects, select
+from manychains.kernels.tempering import ParallelTempering
 from manychains.kernels.walk import RandomWalk, random_walk
 
 
@@ -157,6 +158,8 @@ def inner_settings(kernel: Kernel | None) -> dict[str, Any]:
             "kernel holds a Gibbs update, which would ignore the estimate. If the estimate does "
             "not depend on those parameters, use mc.cycle(gibbs, mc.block(the others, this kernel))"
         )
+    if find(ParallelTempering, kernel):
+        raise ValueError("kernel holds parallel_tempering, whose replicas cannot share an estimate")
     if type(kernel) is RandomWalk:
         kernel = NoisyWalk(**vars(kernel))
     # These evaluate the target once, at their proposal, and keep the value in their state.

@@ -52,8 +52,8 @@ class Autoregressive(Metropolis, VectorKernel):
     """In whitened coordinates, propose z' = sqrt(1 - s^2) z + s sqrt(V) noise.
 
     V is the Student's variance factor, drawn given z, so the proposal is reversible for the
-    Student. At s = 1 it forgets the position, which suits a nearly normal target; for small s it is
-    a random walk. It needs no gradient. This is the t-preconditioned Crank-Nicolson proposal.
+    Student: the t-preconditioned Crank-Nicolson proposal. For small s it is a random walk. At
+    s = 1, V ignores z too, so the proposal is independent, which suits a nearly normal target.
     """
 
     step_size: Any = 1.0
@@ -68,15 +68,16 @@ class Autoregressive(Metropolis, VectorKernel):
 
     def propose(self, key: jax.Array, state: Scored, target: Target) -> Proposal:
         size, dtype = state.layout.size, state.vector.dtype
-        half = size + 4  # of size + df, so that a chi-squared is a sum of exponentials
-        df = 2 * half - size
+        terms, afresh = size + 4, self.step_size == 1
+        # The degrees of freedom are such that the chi-squared is a sum of exponentials.
+        df = jnp.where(afresh, 2 * terms, 2 * terms - size).astype(dtype)
         start = transform(self.inverse_scale, state.vector - self.centre)
         radius = df + jnp.sum(start**2)
-        chi_squared = -2 * jnp.sum(jnp.log(uniforms(key, half, dtype, start=size)))
-        noise = jnp.sqrt(radius / chi_squared) * normals(key, size, dtype)
+        chi_squared = -2 * jnp.sum(jnp.log(uniforms(key, terms, dtype, start=size)))
+        noise = jnp.sqrt(jnp.where(afresh, df, radius) / chi_squared) * normals(key, size, dtype)
         end = jnp.sqrt(1 - self.step_size**2) * start + self.step_size * noise
         vector = state.vector + transform(self.scale, end - start)
-        correction = half * jnp.log((df + jnp.sum(end**2)) / radius)
+        correction = (df + size) / 2 * jnp.log((df + jnp.sum(end**2)) / radius)
         return Proposal(self.evaluate(vector, state.layout, target), correction)
 
     def fit_to(self, layout: Layout) -> Self:

@@ -28,7 +28,7 @@ class Prior:
         """For one position."""
         if not isinstance(self.parts, dict):
             return jnp.sum(self.parts.log_prob(position))
-        return sum(part.log_prob(position[name]) for name, part in self.parts.items())
+        return jnp.asarray(sum(part.log_prob(position[name]) for name, part in self.parts.items()))
 
 
 def as_prior(name: str, prior: Any) -> Prior:
@@ -48,4 +48,4 @@ def freeze(constraints: Any) -> tuple:
 def spread_over(frozen: tuple, position: PyTree) -> PyTree:
     """One constraint for each leaf of `position`."""
     given = frozen[1].unflatten(frozen[0])
-    return jax.tree.structure(position).unflatten(resolve_constraints(given, position))
+    return jax.tree.unflatten(jax.tree.structure(position), resolve_constraints(given, position))
