@@ -24,33 +24,29 @@ def banana(x: jax.Array) -> jax.Array:
     return norm.logpdf(x[0]) + norm.logpdf(x[1], x[0] ** 2 - 1, 0.3)
 
 
-def new_network(rng: np.random.Generator, inputs: int) -> dict:
-    return {
-        "first": rng.normal(size=(HIDDEN, inputs)) / inputs**0.5,
-        "bias": rng.normal(size=HIDDEN),
-        "last": np.zeros((2, HIDDEN + inputs + 1)),
-    }
+def new_networks(rng: np.random.Generator) -> dict:
+    """One for each coordinate. The last column of each layer is its bias."""
+    return {"first": rng.normal(size=(2, HIDDEN, 4)) / 2, "last": np.zeros((2, 2, HIDDEN + 4))}
 
 
-def normal_for(network: dict, inputs: jax.Array, start: jax.Array) -> tuple[jax.Array, jax.Array]:
-    hidden = jax.nn.softplus(network["first"] @ inputs + network["bias"])
-    shift, log_scale = network["last"] @ jnp.concatenate([hidden, inputs, jnp.ones(1)])
-    return start + shift, 0.5 * jnp.exp(2 * jnp.tanh(log_scale / 8))
+def normals(x: jax.Array, first: jax.Array, networks: dict) -> tuple[jax.Array, jax.Array]:
+    """Each coordinate's mean and scale. Only the second sees `first`, the new first coordinate."""
+    inputs = jnp.array([[*x, 0, 1], [*x, first, 1]])
+    hidden = jax.nn.squareplus(jnp.matvec(networks["first"], inputs))
+    shift, log_scale = jnp.matvec(networks["last"], jnp.hstack([hidden, inputs])).T
+    return x + shift, 0.5 * jnp.exp(2 * jnp.tanh(log_scale / 8))
 
 
-def propose(key: jax.Array, x: jax.Array, networks: list) -> jax.Array:
-    y = x[:0]
-    for network, start, noise in zip(networks, x, jax.random.normal(key, (2,)), strict=True):
-        mean, scale = normal_for(network, jnp.append(x, y), start)
-        y = jnp.append(y, mean + scale * noise)
+def propose(key: jax.Array, x: jax.Array, networks: dict) -> jax.Array:
+    y, noise = x, jax.random.normal(key, (2,))
+    for _ in range(2):  # each pass settles one more coordinate
+        mean, scale = normals(x, y[0], networks)
+        y = mean + scale * noise
     return y
 
 
-def log_proposal(to: jax.Array, x: jax.Array, networks: list) -> jax.Array:
-    return sum(
-        norm.logpdf(to[i], *normal_for(network, jnp.append(x, to[:i]), x[i]))
-        for i, network in enumerate(networks)
-    )
+def log_proposal(to: jax.Array, x: jax.Array, networks: dict) -> jax.Array:
+    return norm.logpdf(to, *normals(x, to[0], networks)).sum()
 
 
 def main() -> None:
@@ -58,9 +54,8 @@ def main() -> None:
     parser.add_argument("--small", action="store_true")
     parser.add_argument("--out", type=Path, default=Path())
     options = parser.parse_args()
-    steps, draws = (300, 500) if options.small else (6000, 10_000)
-    key, rng = jax.random.key(0), np.random.default_rng(0)
-    networks = [new_network(rng, 2), new_network(rng, 3)]
+    steps, draws = (1000, 500) if options.small else (6000, 10_000)
+    key, networks = jax.random.key(0), new_networks(np.random.default_rng(0))
     untrained = mc.metropolis_hastings(propose, log_proposal, parameters=networks)
     rate = optax.cosine_decay_schedule(0.01, steps)
     tuned = mc.tune(

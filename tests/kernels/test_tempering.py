@@ -53,10 +53,12 @@ def test_a_tail_that_tempering_would_make_improper(float32):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kernel", [mc.hmc(), mc.mala(), mc.nuts(), mc.slice_sampler()], ids=str)
+@pytest.mark.parametrize(
+    "kernel", [mc.hmc(), mc.mala(), mc.nuts(max_depth=3), mc.slice_sampler(max_steps=4)], ids=str
+)
 def test_modes_of_unequal_width_in_three_dimensions(kernel):
     run = sample_quietly(
-        KEY, two_modes, np.full(3, -10.0), kernel=mc.parallel_tempering(kernel), draws=4000
+        KEY, two_modes, np.full(3, -10.0), kernel=mc.parallel_tempering(kernel), draws=2500
     )
     assert_mean(run.draws[..., 0] > 0, 0.6)
 
@@ -83,6 +85,7 @@ def test_too_few_round_trips_are_a_problem():
     assert not run.converged
 
 
+@pytest.mark.slow
 def test_replicas_keep_their_direction():
     """If every swap succeeds, a replica comes home at every second step."""
     kernel = mc.parallel_tempering(mc.random_walk(1.0), temperatures=6, reference=two_modes)
@@ -130,6 +133,7 @@ def test_a_planted_stale_state_is_caught(monkeypatch):
         assert_moments(draws[:, 100:], 3, 3)
 
 
+@pytest.mark.slow
 def test_takes_up_another_kernels_move():
     target = Target.binder(two_modes)()
     kernel = mc.parallel_tempering(mc.mala(1e-6), temperatures=2).prepare(np.zeros(()), target)

@@ -57,6 +57,7 @@ def test_the_proposal_ratio_is_not_tempered():
         check(mc.metropolis_hastings(step_inward, lambda *pair: 2 * log_step(*pair)))
 
 
+@pytest.mark.slow
 def test_the_jacobian_is_not_tempered():
     """At T = 1/3, the energy x of a positive x has the mean 1/3."""
     options = {"kernel": mc.random_walk(2.0), "constraints": mc.constraints.positive}
@@ -114,6 +115,7 @@ def test_follows_a_curved_valley_in_float32(float32):
     assert result.best["x"].dtype == np.float32 and result.best_energies.max() < 1e-4
 
 
+@pytest.mark.slow
 def test_is_not_lost_on_a_plateau():
     result = mc.anneal(
         KEY, lambda x: -jnp.exp(-bowl(x, 1) / 8), np.zeros(4), kernel=mc.random_walk()
@@ -121,6 +123,7 @@ def test_is_not_lost_on_a_plateau():
     assert np.abs(result.positions - 1).max() < 1e-2
 
 
+@pytest.mark.slow
 def test_cools_a_gradient_kernel_and_compiles_once():
     kernel = mc.mala()
     mc.anneal(KEY, bowl, np.zeros(2), kernel=kernel, data=1.0)

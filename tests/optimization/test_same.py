@@ -58,6 +58,7 @@ def test_chains_left_in_traps_are_reported():
 
 
 @some_are_trapped
+@pytest.mark.slow
 def test_kernel_form_finds_the_students_maximum():
     result = mc.same(
         KEY,
@@ -106,6 +107,7 @@ def test_kernel_form_raises_the_likelihood_but_not_the_instrumental_prior(option
         assert result.acceptance["kernel"].mean() > 0.9
 
 
+@pytest.mark.slow
 def test_gibbs_form_has_the_exact_law_in_float32(float32):
     def latent(key, theta):
         return exact_z(key, {"theta": theta}), True

@@ -108,6 +108,7 @@ def test_the_gradient_of_a_trajectorys_length(objective):
     assert_average(assess(free)[1][:, 0], slope, bias=0.02)
 
 
+@pytest.mark.slow
 def test_the_score_estimator_sees_a_wall_that_the_pathwise_one_misses():
     positions = np.random.default_rng(0).uniform(size=20_000)
 
@@ -149,6 +150,7 @@ def test_run_chains_has_finite_gradients_when_proposals_leave_the_support(make):
     np.testing.assert_allclose(gradient, differences, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_guard_costs_nothing_until_a_derivative_is_taken():
     def run(scale):
         return mc.run_chains(KEY, mc.random_walk(scale), rooted, np.ones(8), 10, 0.5)

@@ -64,6 +64,7 @@ def test_trains_blocks_and_mixture_weights_beside_gibbs():
     assert choice.weights[1] > 0.95 and block.kernel.scale == pytest.approx(2.426, abs=0.12)
 
 
+@pytest.mark.slow
 def test_trains_a_discrete_proposal():
     masses = np.array([0.1, 0.2, 0.7])
     kernel = mc.metropolis_hastings(

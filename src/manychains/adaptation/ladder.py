@@ -61,7 +61,7 @@ class LadderLearner(Learner):
         if "scale" in self.learns:
             centre, scale = cover(window[..., pairs + 1 :].reshape(-1, kernel.centre.size))
             if np.isfinite(scale).all():
-                settled &= np.all(np.abs(np.log(scale / kernel.scale)) < 0.5)
+                settled &= bool(np.all(np.abs(np.log(scale / kernel.scale)) < 0.5))
                 kernel = kernel.replace(centre=centre, scale=np.sqrt(scale * kernel.scale))
         return self.replace(kernel=kernel), bool(settled)
 

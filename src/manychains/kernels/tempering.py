@@ -18,7 +18,7 @@ from manychains.kernels.combinators import resume
 from manychains.kernels.hamiltonian import hmc
 
 # How far a replica is on its round trip: it has not yet been coldest; it has; and then hottest.
-_WAITING, _OUTWARD, _HOMEWARD = np.int8([0, 1, 2])
+_WAITING, _OUTWARD, _HOMEWARD = np.int8(0), np.int8(1), np.int8(2)
 _DEGREES_OF_FREEDOM, _LEAST_SCALE = 4.0, 10.0  # of the default reference
 
 

@@ -157,7 +157,7 @@ def _check_cooling(schedule: Any, steps: Any, first: Any, last: Any) -> tuple[st
         return None, len(values), values
     if check_choice("schedule", schedule, schedules.NAMES) == "logarithmic" and last is not None:
         raise ValueError("a logarithmic schedule sets its own end; leave out final_temperature")
-    ends = []
+    ends: list[Any] = []
     for name, value in {"temperature": first, "final_temperature": last}.items():
         ends.append(None if value is None else check_positive(name, value))
         if np.ndim(ends[-1]):

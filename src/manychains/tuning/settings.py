@@ -88,4 +88,4 @@ def free_settings(kernel: Kernel) -> dict[str, jax.Array]:
 
 def with_settings(kernel: Kernel, free: dict[str, jax.Array]) -> Kernel:
     leaves = [rule(leaf, free[name]) if rule else leaf for name, leaf, rule in _settings(kernel)]
-    return jax.tree.structure(kernel).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(kernel), leaves)

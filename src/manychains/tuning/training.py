@@ -225,7 +225,7 @@ def _tune(
             return assess(free)[0]
 
         @loss_at.defjvp
-        def _(primals: Any, tangents: Any) -> Any:
+        def loss_and_slope(primals: Any, tangents: Any) -> Any:
             loss, gradient, *_ = assess(*primals)
             return loss, optax.tree_utils.tree_vdot(gradient, *tangents).astype(loss.dtype)
 
