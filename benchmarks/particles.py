@@ -185,7 +185,8 @@ def filters(count: int, particles: int, turns: int) -> None:
     print(
         f"{count} filters of {particles} particles: {1e3 * np.median(seconds[0, 1:]):.0f} ms "
         f"(first call {seconds[0, 0]:.1f} s)  NumPy {np.median(ratios):.1f}x "
-        f"({ratios.min():.1f} to {ratios.max():.1f})  mean log likelihoods {results.mean(axis=(1, 2)).round(2)}",
+        f"({ratios.min():.1f} to {ratios.max():.1f})  "
+        f"mean log likelihoods {results.mean(axis=(1, 2)).round(2)}",
         flush=True,
     )
 
