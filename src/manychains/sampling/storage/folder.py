@@ -124,6 +124,8 @@ class Folder:
             for path in paths:
                 with contextlib.suppress(*_DAMAGE), open(path, "rb") as file:
                     arrays = np.load(file, allow_pickle=False)
+                    if arrays.zip.testzip() is not None:
+                        continue
                     progress = json.loads(arrays["progress"].tobytes())
                     return Save(progress, {part: _group(arrays, part) for part in parts})
         raise ValueError(f"every save in {self.path / 'saves'} is damaged; restore it from a copy")

@@ -1,0 +1,134 @@
+"""Every sampler lowers for CUDA, with no call back to the host and no reduced-precision product.
+
+Nothing here runs on a GPU. The models hold no matrix product, so any found is the sampler's own.
+"""
+
+import functools
+import re
+import sys
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from exact import KEY
+from kernels.test_conformance import CONSTRAINTS, KERNELS, logdensity
+
+import manychains as mc
+from manychains.sampling import launch, program
+
+
+class Lowered(Exception):
+    """Carries a module's text out of the method that was about to compile it."""
+
+
+def for_cuda(function, *arguments):
+    return jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+
+
+def check(text):
+    assert "callback" not in "".join(re.findall(r"custom_call @\S+", text))
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
+    for product in re.findall(r"stablehlo\.(?:dot_general|dot|convolution)\b.*", text):
+        assert "HIGHEST, HIGHEST" in product, product
+
+
+@pytest.fixture
+def lower(monkeypatch, float32):
+    """`lower(method)` gives the text of what `method()` would compile on a GPU."""
+
+    def jit_for_cuda(_, function, *_specs, **_options):
+        def trace(*arguments):  # the driver traces the start of the chains, and lowers the chunk
+            check(for_cuda(function, *arguments))
+            return jax.jit(function).trace(*arguments)
+
+        return SimpleNamespace(trace=trace, lower=functools.partial(lower_whole, function))
+
+    def lower_whole(function, *arguments, **settings):
+        raise Lowered(for_cuda(functools.partial(function, **settings), *arguments))
+
+    def lowered(method):
+        with pytest.raises(Lowered) as raised:
+            method()
+        return str(raised.value)
+
+    run_compiled = launch.run_compiled
+    for name, module in list(sys.modules.items()):
+        if name.startswith("manychains") and getattr(module, "run_compiled", None) is run_compiled:
+            monkeypatch.setattr(module, "run_compiled", lower_whole)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(program, "_compile", lambda *_: None)
+    monkeypatch.setattr(program.Program, "_jit", jit_for_cuda)
+    return lowered
+
+
+def normal(x):
+    return -jnp.sum(x**2) / 2
+
+
+def simulate(key, x):
+    return x + jax.random.normal(key, jnp.shape(x))
+
+
+def skewed(kernel):
+    def own(x, slope):  # a new function, so that no program traced for the CPU is reused
+        return logdensity(x, slope)
+
+    init = {"a": 2.0, "b": np.zeros(2)}
+    return mc.sample(KEY, own, init, data=0.5, kernel=kernel, constraints=CONSTRAINTS, thin=2)
+
+
+def plain(kernel, size=3, **options):
+    return mc.sample(KEY, lambda x, *_: normal(x), np.zeros(size), kernel=kernel, **options)
+
+
+PRIOR = mc.distributions.Normal(np.zeros(3), 1)
+METHODS = {name: functools.partial(skewed, kernel) for name, kernel in KERNELS.items()} | {
+    "default": lambda: skewed(None),
+    "default in 400 dimensions": lambda: plain(None, 400),
+    "learning nuts": lambda: plain(mc.nuts()),
+    "learning walk": lambda: plain(mc.random_walk()),
+    "learning slice": lambda: plain(mc.slice_sampler()),
+    "parallel tempering": lambda: plain(mc.parallel_tempering()),
+    "zigzag": lambda: plain(mc.zigzag(lambda x, v, rate: (rate, v**2))),
+    "sgld": lambda: plain(mc.sgld(lambda x, y: normal(x - y), batch_size=5), data=np.ones(50)),
+    "pseudo-marginal": lambda: plain(mc.pseudo_marginal(lambda key, x: normal(simulate(key, x)))),
+    "abc.mcmc": lambda: plain(mc.abc.mcmc(simulate, np.ones(3), tolerance=1.0)),
+    "abc.rejection": lambda: mc.abc.rejection(KEY, PRIOR, simulate, np.ones(3), tolerance=1.0),
+    "anneal": lambda: mc.anneal(KEY, lambda x: -normal(x), np.ones(3)),
+    "same": lambda: mc.same(KEY, 0.0, simulate, lambda key, s, beta: s / beta, replicates=[1, 2]),
+    "tune": lambda: mc.tune(KEY, lambda x: normal(x), np.ones(3), mc.random_walk(np.eye(3))),
+    "smc": lambda: mc.smc(KEY, PRIOR, lambda x: normal(x)),
+    "particle filter": lambda: mc.particle_filter(
+        KEY,
+        jax.random.normal,
+        lambda key, x, t: simulate(key, x),
+        lambda y, x, t: normal(y - x),
+        [1.0, 2.0],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_lowers_for_cuda(name, lower):
+    text = lower(METHODS[name])
+    check(text)
+    assert "stablehlo.while" in text or name == "abc.rejection"
+    assert "popcnt" not in text or "nuts" in name  # the fence that only a CPU wants
+
+
+def test_a_planted_product_of_default_precision_is_caught(lower):
+    with pytest.raises(AssertionError, match="dot_general"):
+        mc.sample(KEY, lambda x: -x @ x, np.ones(3), kernel=mc.random_walk(1.0))
+
+
+def test_a_planted_callback_is_caught(lower):
+    def noisy(x):
+        jax.debug.print("{}", x)
+        return normal(x)
+
+    with pytest.raises(AssertionError):
+        check(jax.jit(noisy).lower(np.ones(3)).as_text())
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
+        mc.sample(KEY, noisy, np.ones(3), kernel=mc.random_walk(1.0))

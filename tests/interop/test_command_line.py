@@ -1,0 +1,87 @@
+"""The command line, called in this process. tests/batch runs it as real ones."""
+
+import json
+import sys
+
+import jax
+import pytest
+
+from manychains.cli import main
+from manychains.interop.model_file import read_model
+
+MODEL = """\
+import manychains as mc
+print("loading")
+data, init, kernel = 3.0, {"μ": 0.0}, mc.random_walk(2.4)
+def logdensity(x, centre):
+    return -((x["μ"] - centre) ** 2) / 2
+"""
+
+
+@pytest.fixture
+def call(tmp_path, monkeypatch, capsys):
+    """`call(words)` gives the exit code, standard output and standard error."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    (tmp_path / "model.py").write_text(MODEL, encoding="utf-8")
+    yield lambda words: (main(words.split()), *capsys.readouterr())
+    jax.config.update("jax_enable_x64", True)
+
+
+def test_exit_codes_and_reports_follow_a_run_to_its_end(call):
+    run = "run model.py --out out --chains 4 --seed 7 --precision float32"
+    code, output, log = call(f"{run} --draws 20")
+    assert code == 3 and "NOT converged" in output and "effective sample size" in output
+    assert "loading" in log and "sampling: " in log and "\r" not in log
+
+    code, output, _ = call(f"{run} --ess 1e9 --max-seconds 1e-6 --json")
+    assert (code, json.loads(output)["stopped_by"]) == (4, "max_seconds")
+
+    code, output, log = call(f"{run} --mcse 0.02 --json")
+    report = json.loads(output)
+    assert (code, report["status"], report["stopped_by"]) == (0, "converged", "target")
+    assert report["parameters"]["μ"]["mean"] == pytest.approx(3, abs=0.09)
+    assert "resuming after 1,020 steps" in log
+    assert call("summary out --json") == (0, output, "")
+
+    code, output, log = call("run model.py --out out --json")
+    assert (code, json.loads(output)["status"]) == (1, "failed")
+    assert "key (the seed) is another" in log and "Traceback" not in log
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        (b"init = 0", "does not define logdensity"),
+        (b"x = 1\ny = 1 / 0", 'model.py", line 2'),
+        (b"def f(:", "SyntaxError"),
+        (b"raise SystemExit(0)", "error"),
+        (b"# caf\xe9", "save it as UTF-8"),
+        (b"model = print; init = 0", "NumPyro model, which supplies init"),
+    ],
+)
+def test_a_faulty_file_fails_and_writes_nothing(call, tmp_path, source, message):
+    (tmp_path / "model.py").write_bytes(source)
+    code, output, log = call("run model.py --out out")
+    assert (code, output) == (1, "") and message in log
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("words", ["run absent.py --out out", "summary absent"])
+def test_a_missing_path_is_named_without_a_traceback(call, words):
+    code, _, log = call(words)
+    assert code == 1 and "absent" in log and "Traceback" not in log
+
+
+@pytest.mark.parametrize(
+    "flags", ["--chains 0", "--draws 2.5", "--ess nan", "--processes 2", "--seed -1"]
+)
+def test_wrong_usage_exits_with_2(call, flags):
+    with pytest.raises(SystemExit, match="2"):
+        call(f"run model.py --out out {flags}")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_file_saved_on_windows_is_read(call, tmp_path, encoding):
+    (tmp_path / "model.py").write_bytes(MODEL.replace("\n", "\r\n").encode(encoding))
+    assert read_model(tmp_path / "model.py")["init"] == {"μ": 0.0}
