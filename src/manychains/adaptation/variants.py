@@ -26,7 +26,7 @@ class NoisyWalkLearner(WalkLearner):
             return info["acceptance"].astype(self.goal.dtype)
 
         ceiling = jax.lax.cond(self.rate > 0, standing, lambda: jnp.ones_like(self.goal))
-        return WalkLearner.step(self.replace(goal=self.goal * ceiling), key, state, target)
+        return WalkLearner.step(self.replace(aim=self.goal * ceiling), key, state, target)
 
     def pooled_step(self, records: Records) -> float:
         return self.step_size
