@@ -1,63 +1,135 @@
 """Learning the settings of MALA, NUTS and HMC."""
 
+import dataclasses
 from typing import Any, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from manychains.adaptation import metrics
-from manychains.adaptation.learner import Stage
-from manychains.adaptation.steps import Records, StepLearner
+from manychains.adaptation import arrival, metrics, warps
+from manychains.adaptation.arrival import Records
+from manychains.adaptation.learner import Learning, Stage
+from manychains.adaptation.steps import HEAD, StepLearner
+from manychains.core.info import Info
 from manychains.core.kernel import Kernel
+from manychains.core.target import Target
+from manychains.kernels.gradient import DIVERGENCE
 from manychains.kernels.integrators import GAUSSIAN, ISOKINETIC, LEAPFROG, NAMES
 from manychains.kernels.langevin import MALA
 from manychains.kernels.metric import Metric
+from manychains.kernels.metropolis import select
+from manychains.kernels.vector import VectorState
+from manychains.kernels.warp import Warp
 
 QUARTER_TURN = np.pi / 2
+_NEARLY_NORMAL = 0.25
 
 
 class GradientLearner(StepLearner):
+    """While exploring, a chain below `ceiling` is trapped, and starts again from `refuge`."""
+
+    ceiling: Any = -np.inf
+    refuge: Any = None  # the record of a chain in the bulk
+    restarts: Any = 0.0
     width: Any = 1.0  # the target's largest standard deviation in the metric's round space
+    misfit: Any = 1.0  # see `metrics.misfit`
 
     def start(self) -> Self:
         kernel = self.kernel
         if "metric" in self.learns:
-            kernel = kernel.replace(metric=metrics.identity(kernel.metric_kind, self.size))
-        goal = kernel.target_acceptance or (0.6 if isinstance(kernel, MALA) else 0.8)
-        return self.replace(kernel=kernel, step_size=kernel.step_size, goal=goal)
+            metric = metrics.identity(kernel.metric_kind, self.size)
+            if kernel.metric_kind is None and not self.conditional:
+                metric = dataclasses.replace(metric, warp=warps.identity(self.sizes))
+            kernel = kernel.replace(metric=metric)
+        goal = kernel.target_acceptance or self._usual_goal()
+        refuge = None if self.conditional else np.zeros(HEAD + 2 * self.size)
+        return self.replace(kernel=kernel, step_size=kernel.step_size, goal=goal, refuge=refuge)
+
+    def step(self, key: jax.Array, state: Learning, target: Target) -> tuple[Learning, Info]:
+        if self.refuge is not None:
+            height, vector, gradient = jnp.split(self.refuge[HEAD - 1 :], [1, 1 + self.size])
+            height = height[0].astype(state.logdensity.dtype)
+            refuge = VectorState(vector, height, gradient, state.inner.layout)
+            inner = select(
+                state.logdensity < self.ceiling.astype(height.dtype), refuge, state.inner
+            )
+            state = dataclasses.replace(state, inner=inner)
+        return super().step(key, state, target)
+
+    def enter(self, stage: Stage, window: np.ndarray) -> Self:
+        return super().enter(stage, window).replace(ceiling=-np.inf)
+
+    def _usual_goal(self) -> float:
+        return 0.6 if isinstance(self.kernel, MALA) else 0.8
 
     def pace(self) -> int:
         return 2 + round(self.size ** (1 / 3)) if isinstance(self.kernel, MALA) else 1
 
     def refit(self, stage: Stage, records: Records) -> tuple[Self, float]:
-        old, exploring = self.kernel.metric, stage == Stage.EXPLORE
-        sample = metrics.gather(records.vector, records.gradient, not exploring, old)
-        # Correlations cost a cube of the dimension to fit, and need draws that span the space.
-        diagonal = exploring and len(sample.draws) < self.size * max(4, self.size / 8)
-        new = metrics.fit(sample, old, reach=30 if exploring else 1.3, diagonal=diagonal)
-        learner = self.replace(
-            kernel=self.kernel.replace(metric=new),
-            unit=self.unit * metrics.step_ratio(sample, old, new),
-        )
-        return learner._measured(sample), metrics.change(old, new) + (not sample.mixed)
+        old, learner = self.kernel.metric, self
+        if stage == Stage.EXPLORE:
+            # Chains that have arrived can wait, so the metric serves those still on their way.
+            weights = np.where(arrival.lagging(records), 1, 0.1)
+            sample = metrics.gather_apart(records.vector, records.gradient, old, weights)
+            # Correlations cost a cube of the dimension to fit, and need draws that span the space.
+            diagonal = len(sample.draws) < self.size * max(4, self.size / 8)
+            new, warp = metrics.fit(sample, old, reach=100, diagonal=diagonal), old.warp
+        else:
+            warp = old.warp
+            if warp is not None and (self.misfit > _NEARLY_NORMAL or warp.active):
+                rows = metrics.as_rows(records.vector), metrics.as_rows(records.gradient)
+                warp = warps.fit(*rows, self.sizes)
+            sample = metrics.gather(*_unwarped(records, warp), old)
+            new = metrics.fit(sample, old, reach=1.3)
+            misfit, axis = metrics.misfit(sample, new)
+            if misfit > _NEARLY_NORMAL and not self.conditional:
+                new = metrics.widened(sample, new, axis)
+            learner = self._measured(sample, new).replace(misfit=misfit)
+        metric = dataclasses.replace(new, warp=warp)
+        kernel = self.kernel.replace(metric=metric, divergence=_divergence(warp))
+        unit = self.unit * metrics.step_ratio(sample, old, new)
+        change = metrics.change(old, new) + (not sample.mixed)
+        return learner.replace(kernel=kernel, unit=unit), change
 
     def learn(self, stage: Stage, window: np.ndarray, fresh: int) -> tuple[Self, bool]:
-        learner = self
-        if "metric" not in self.learns and stage <= Stage.REFINE and len(window) > 1:
+        learner, metric = self, self.kernel.metric
+        if "metric" not in self.learns and stage == Stage.REFINE and len(window) > 1:
+            sample = metrics.gather(*_unwarped(self.read(window), metric.warp))
+            learner = self._measured(sample, metric)
+        if stage == Stage.EXPLORE and self.refuge is not None:
             records = self.read(window)
-            learner = self._measured(metrics.gather(records.vector, records.gradient, True))
+            ceiling, heights = arrival.trap_ceiling(records), records.logdensity[-1]
+            restarts = self.restarts + np.sum(heights < ceiling)
+            learner = self.replace(
+                ceiling=ceiling, refuge=window[-1, heights.argmax()], restarts=restarts
+            )
         return super(GradientLearner, learner).learn(stage, window, fresh)
 
-    def _measured(self, sample: metrics.Sample) -> Self:
-        metric: Metric = self.kernel.metric
-        width = metrics.widest_variance(sample, metric) ** 0.5
+    def _measured(self, sample: metrics.Sample, metric: Metric) -> Self:
+        width = metrics.width(sample, metric)
         if self.conditional:
             # The draws show the marginal, but a block moves in its narrower conditional.
             softest = np.min(np.mean(metric.pull(sample.gradients) ** 2, axis=0))
             width = min(width, 1.5 / max(softest, 1e-300) ** 0.5)
-        return self.replace(width=width or 1.0)
+        return self.replace(width=width)
 
     def with_step(self, step_size: float) -> Self:
         return self.replace(step_size=step_size, kernel=self.kernel.replace(step_size=step_size))
+
+
+def _divergence(warp: Warp | None) -> float:
+    """A strong scaling hides most of a funnel, but if its anchor is a little off, the end of the
+    neck stays out of reach. Modest energy errors are then the only sign."""
+    return 25.0 if warp is not None and np.abs(warp.scaling.spread).max() > 0.6 else DIVERGENCE
+
+
+def _unwarped(records: Records, warp: Warp | None) -> tuple[Any, Any]:
+    """The draws and gradients in the coordinates that the metric's matrix acts on."""
+    if warp is None or not warp.active:
+        return records.vector, records.gradient
+    places = warp.straighten(records.vector)
+    return places, warp.pull(places, records.gradient)[1]
 
 
 class HMCLearner(GradientLearner):
@@ -74,6 +146,10 @@ class HMCLearner(GradientLearner):
         learner = super().start()
         return learner._using(LEAPFROG) if "step_size" in self.learns else learner
 
+    def _usual_goal(self) -> float:
+        # On real posteriors this costs no more for each effective draw than 0.8, and is safer.
+        return 0.88
+
     def enter(self, stage: Stage, window: np.ndarray) -> Self:
         learner = super().enter(stage, window)
         if "step_size" in self.learns:
@@ -82,8 +158,8 @@ class HMCLearner(GradientLearner):
 
     def learn(self, stage: Stage, window: np.ndarray, fresh: int) -> tuple[Self, bool]:
         learner, settled = super().learn(stage, window, fresh)
-        outside = self.read(window[-fresh:]).outside.mean()
         if "length" in self.learns and stage > Stage.EXPLORE:
+            outside = self.read(window[-fresh:]).outside.mean()
             room = self.kernel.length * np.exp(2 * (0.25 - outside)) if outside > 0.05 else np.inf
             learner = learner.replace(room=room)
         return learner._with_length(stage, len(window)), settled
@@ -103,7 +179,7 @@ class HMCLearner(GradientLearner):
         if stage == Stage.REFINE and usual != GAUSSIAN:
             return self._using(usual)
         if stage == Stage.TRIAL:
-            if choosing and self.width < 1.15 and self.room == np.inf:
+            if choosing and self.misfit < _NEARLY_NORMAL and self.room == np.inf:
                 trial = self.replace(rival_step=self.step_size)._using(GAUSSIAN)
                 return trial.with_step(QUARTER_TURN)
             return self._using(usual)
@@ -123,10 +199,12 @@ class HMCLearner(GradientLearner):
         exact = self.kernel.trial_integrator == GAUSSIAN
         if "length" not in self.learns:
             return self.with_step(min(self.step_size, QUARTER_TURN)) if exact else self
-        learner, length, jitter = self, min(1.1 * QUARTER_TURN * self.width, self.room), 0.5
-        if exact and self.width < 1.15:  # all directions turn together, so aim at the turn itself
+        learner, length, jitter = self, min(1.3 * QUARTER_TURN * self.width, self.room), 0.5
+        if (
+            exact and self.misfit < _NEARLY_NORMAL
+        ):  # all directions turn together, so aim at the turn itself
             length, jitter = QUARTER_TURN, 0.0
-            learner = self.with_step(length / np.ceil(length / self.step_size - 0.25))
+            learner = self.with_step(length / np.ceil(length / self.step_size - 0.05))
         elif "step_size" in self.learns and stage > Stage.REFINE:
             learner = self.with_step(min(self.step_size, length, QUARTER_TURN if exact else length))
         if stage <= Stage.REFINE:  # long trajectories are wasted until the metric is good

@@ -32,35 +32,54 @@ class Sample(NamedTuple):
         ]
 
 
-def gather(
-    draws: np.ndarray, gradients: np.ndarray | None, within: bool, metric: Metric | None = None
-) -> Sample:
-    """Pool arrays of (step, chain, coordinate).
+def gather(draws: np.ndarray, gradients: np.ndarray | None, metric: Metric | None = None) -> Sample:
+    """Pool arrays of (step, chain, coordinate) from chains that have found the target.
 
-    With `within`, large gaps between chains are mostly ignored: they are gaps between modes,
-    which no metric bridges, and say nothing of the shape of each.
+    Large gaps between chains are mostly ignored: they are gaps between modes, which no metric
+    bridges, and say nothing of the shape of each. Given a `metric`, wild gradients are tamed.
     """
-    arrays = [np.swapaxes(array, 0, 1) for array in (draws, gradients) if array is not None]
-    mixed = True
-    if within:
-        means = [array.mean(axis=1, keepdims=True) for array in arrays]
-        inner = np.mean(np.square(arrays[0] - means[0]), axis=(0, 1))
-        gap = np.max(means[0][:, 0].var(axis=0) / np.maximum(inner, 1e-300))
-        mixed = gap < 1
-        if gap > 4:
-            arrays = [a - (1 - 2 / gap**0.5) * mean for a, mean in zip(arrays, means, strict=True)]
-    rows = [array.reshape(-1, array.shape[-1]) for array in arrays]
-
-    # Scaling a draw and its gradient alike keeps a linear relation, and tames wild chains.
-    weights = np.ones(len(rows[0]))
+    arrays = [array for array in (draws, gradients) if array is not None]
+    means = [array.mean(axis=0) for array in arrays]
+    between = means[0].var(axis=0)
+    gap = np.max(between / np.maximum(np.mean(np.square(draws - means[0]), axis=(0, 1)), 1e-300))
+    kept = min(2 / gap**0.5, 1) if len(draws) > 1 and gap > 0 else 1
+    centres = [mean - kept * (mean - mean.mean(axis=0)) for mean in means]
+    rows = [as_rows(array - centre) for array, centre in zip(arrays, centres, strict=True)]
     if metric is not None:
-        norms = np.sqrt(_sums_of_squares(metric.pull(np.clip(rows[1], -1e100, 1e100)).T))
-        if (limit := 4 * np.median(norms)) > 0:
+        # Scaling a draw and its gradient alike keeps a linear relation between them.
+        norms = np.sqrt(_sums_of_squares(metric.pull(rows[1]).T))
+        if 0 < (limit := 4 * middle(norms)) < norms.max():
             weights = limit / np.maximum(norms, limit)
-    shares = weights**2 / np.sum(weights**2)
-    weights = weights / np.sqrt(np.mean(weights**2))
-    centred = [(array - shares @ array) * weights[:, None] for array in rows]
-    return Sample(centred[0], centred[1] if gradients is not None else None, bool(mixed))
+            shares = weights**2 / np.sum(weights**2)
+            weights = weights[:, None] / np.sqrt(np.mean(weights**2))
+            rows = [(array - shares @ array) * weights for array in rows]
+    return Sample(rows[0], None if gradients is None else rows[1], bool(gap < 1))
+
+
+def gather_apart(
+    draws: np.ndarray, gradients: np.ndarray, metric: Metric, weights: np.ndarray
+) -> Sample:
+    """Pool the local curvature seen by chains that may be far apart, each with its weight.
+
+    Each is first brought to the same size, or those furthest out would decide for all.
+    """
+    draws, gradients = draws - draws.mean(axis=0), gradients - gradients.mean(axis=0)
+    reach, force = (
+        np.einsum("sci,sci->c", x, x) for x in (metric.whiten(draws), metric.pull(gradients))
+    )
+    sizes = (reach * force) ** 0.25
+    if 0 < (typical := middle(sizes)) < np.inf:
+        weights = weights * typical / np.maximum(sizes, typical / 10)
+    return Sample(as_rows(draws * weights[:, None]), as_rows(gradients * weights[:, None]), True)
+
+
+def middle(values: np.ndarray) -> float:
+    """A median, at a tenth of the cost of NumPy's for a short vector."""
+    return np.sort(values)[len(values) // 2]
+
+
+def as_rows(array: np.ndarray) -> np.ndarray:
+    return array.swapaxes(0, 1).reshape(-1, array.shape[-1])
 
 
 def identity(kind: str | None, size: int) -> Metric:
@@ -166,19 +185,44 @@ def _leading_axes(rows: np.ndarray, count: int) -> np.ndarray:
     return axes
 
 
-def widest_variance(sample: Sample, metric: Metric) -> float:
-    """The variance, in the metric's round space, along the direction where it is greatest."""
-    scales = marginal_scales(metric)
-    halves = [(half.draws, metric.whiten(half.draws)) for half in sample.halves()]
-    estimates = []
-    for (draws, round_draws), (test, round_test) in (halves, halves[::-1]):
-        widest = np.argmax(_sums_of_squares(draws) / scales**2)
-        axis = round_draws.T @ draws[:, widest]
-        for _ in range(4):
-            axis = round_draws.T @ (round_draws @ (axis / max(np.linalg.norm(axis), 1e-300)))
-        along = round_test @ (axis / max(np.linalg.norm(axis), 1e-300))
-        estimates.append([np.mean(along**2), np.mean((test[:, widest] / scales[widest]) ** 2)])
-    return float(np.nan_to_num(np.mean(estimates, axis=0).max(), nan=1.0))
+def width(sample: Sample, metric: Metric) -> float:
+    """The target's largest standard deviation in the metric's round space."""
+    marginals = sample.draws / marginal_scales(metric)
+    return _largest_variance(metric.whiten(sample.draws), marginals)[0] ** 0.5 or 1.0
+
+
+def misfit(sample: Sample, metric: Metric) -> tuple[float, np.ndarray]:
+    """The largest variance of position plus force in the round space, and its direction.
+
+    It is 0 for a normal target under its own covariance.
+    """
+    residuals = metric.whiten(sample.draws) + metric.pull(sample.gradients)
+    return _largest_variance(residuals, residuals)
+
+
+def widened(sample: Sample, metric: Metric, axis: np.ndarray) -> Metric:
+    """Stretch the least normal direction most of the way to the draws' own spread.
+
+    It is the slowest, and one stiff direction among many costs the step size little.
+    """
+    if metric.scale.ndim < 2:
+        return metric
+    stretch = np.clip(np.mean((metric.whiten(sample.draws) @ axis) ** 2), 1, 2.5) ** 0.75
+    return Metric(metric.scale + (stretch - 1) * np.outer(metric.scale @ axis, axis))
+
+
+def _largest_variance(rows: np.ndarray, leads: np.ndarray) -> tuple[float, np.ndarray]:
+    """By power iteration from the widest of the columns `leads`, which is a candidate itself."""
+    halves = list(zip(np.array_split(rows, 2), np.array_split(leads, 2), strict=True))
+    total = np.zeros(2)
+    for (seen, seen_leads), (unseen, unseen_leads) in (halves, halves[::-1]):
+        widest = np.argmax(_sums_of_squares(seen_leads))
+        along = seen_leads[:, widest]
+        for _ in range(3):
+            axis = along @ seen
+            along = seen @ (axis := axis / max((axis @ axis) ** 0.5, 1e-300))
+        total += [(test := unseen @ axis) @ test, (test := unseen_leads[:, widest]) @ test]
+    return float(np.nan_to_num(total.max() / len(rows), nan=1.0)), axis
 
 
 def step_ratio(sample: Sample, old: Metric, new: Metric) -> float:

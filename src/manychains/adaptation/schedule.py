@@ -1,12 +1,14 @@
 """The rounds of a warm-up, and the learners that it puts into a kernel and takes out again."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from manychains.adaptation.gradients import GradientLearner, HMCLearner
 from manychains.adaptation.ladder import LadderLearner
@@ -58,6 +60,11 @@ def detach_learners(kernel: Kernel) -> Kernel:
     return map_kernels(
         lambda inner: inner.finish() if isinstance(inner, Learner) else inner, kernel
     )
+
+
+@functools.cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
 
 
 def records_of(state: PyTree) -> dict[int, jax.Array]:
@@ -119,13 +126,10 @@ class Warmup:
 
     def _learn(self) -> Self:
         # Early draws are forgotten, because they come from elsewhere.
-        memory = self.recorded // 2
+        memory = self.recorded // 3
         if self.stage > Stage.EXPLORE:
-            memory = (
-                self.recorded
-                - self.stage_start
-                + (self.stage_start // 4) * (self.recorded - self.stage_start < 40)
-            )
+            spent = self.recorded - self.stage_start
+            memory = max(2 * spent // 3, min(spent + 6, 80 * self._stretch()))
         memory = max(min(memory, max(_MOST_RECORDS // self.chains, 8)), self.fresh)
         warmup = self._with(windows={k: w[-memory:] for k, w in self.windows.items()})
         verdicts = []
@@ -187,7 +191,9 @@ class Warmup:
                     leaf[index] = value
             return structure.unflatten(changed)
 
-        with np.errstate(all="ignore"):  # early draws may be anywhere; the fits check their results
+        # Early draws may be anywhere, and the fits check their results. BLAS's idle threads spin,
+        # which would take the cores from the next round.
+        with np.errstate(all="ignore"), _blas().limit(limits=1):
             return self._with(kernel=map_kernels(visit, self.kernel))
 
     def _with(self, **changes: Any) -> Self:

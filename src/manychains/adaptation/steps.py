@@ -1,13 +1,16 @@
 """Learning a step size and a metric: the part that all vector kernels share."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
+from manychains.adaptation import arrival
+from manychains.adaptation.arrival import Records
 from manychains.adaptation.learner import Learner, Learning, Stage
+from manychains.adaptation.metrics import middle
 from manychains.core.info import Info
 from manychains.core.kernel import cast
 from manychains.core.layout import Layout
@@ -15,29 +18,15 @@ from manychains.core.pytrees import PyTree, static
 from manychains.core.target import Target
 
 _REPORTED = ("acceptance", "outside", "divergent")
+HEAD = len(_REPORTED) + 2  # the numbers of a record before its vector and gradient
 _LOG_STRIDE_LIMIT = 35.0
-
-
-class Records(NamedTuple):
-    """A window of records by name, each with leading axes (step, chain)."""
-
-    log_stride: np.ndarray
-    acceptance: np.ndarray
-    outside: np.ndarray
-    divergent: np.ndarray
-    logdensity: np.ndarray
-    vector: np.ndarray
-    gradient: np.ndarray | None
-
-    def last(self, steps: int) -> "Records":
-        return Records(*(None if field is None else field[-steps:] for field in self))  # type: ignore
 
 
 class StepLearner(Learner):
     """At first each chain steers its own step size, `unit` times its stride, by its acceptance.
 
-    So a chain that starts in a tight corner gets out without slowing the rest, and no chain is
-    ever moved by anything but its own kernel. Later all share `step_size`.
+    So a chain that starts in a tight corner gets out without slowing the rest. Later all share
+    `step_size`.
     """
 
     order: ClassVar[float] = 2.0  # the power of the step size in the error that causes rejections
@@ -45,9 +34,14 @@ class StepLearner(Learner):
     step_size: Any = 1.0
     unit: Any = 1.0
     goal: Any = 0.8  # the acceptance rate to aim for
+    aim: Any = 0.8  # the same, for this stage
     learns: frozenset[str] = static(default=frozenset())
-    size: int = static(default=0)
+    sizes: tuple[int, ...] = static(default=())  # of the position's arrays, in free coordinates
     conditional: bool = static(default=False)  # whether other kernels change its target
+
+    @property
+    def size(self) -> int:
+        return sum(self.sizes)
 
     def init(self, key: jax.Array, position: PyTree, target: Target) -> Learning:
         return self._with_record(self.kernel.init(key, position, target), 0.0, {})
@@ -61,7 +55,7 @@ class StepLearner(Learner):
         log_stride = state.record[0]
         stride = jnp.where(self.rate > 0, jnp.exp(log_stride) * self.unit / self.step_size, 1)
         inner, info = self.kernel.step(key, state.inner, target, stride=stride)
-        log_stride += self.rate * (info["acceptance"].astype(log_stride.dtype) - self.goal)
+        log_stride += self.rate * (info["acceptance"].astype(log_stride.dtype) - self.aim)
         log_stride = jnp.clip(log_stride, -_LOG_STRIDE_LIMIT, _LOG_STRIDE_LIMIT)
         return self._with_record(inner, log_stride, info), info
 
@@ -72,15 +66,18 @@ class StepLearner(Learner):
         return Learning(inner, record, self.label)
 
     def read(self, window: np.ndarray) -> Records:
-        window, head = window.astype(float, copy=False), len(_REPORTED) + 2
+        window, head = window.astype(float, copy=False), HEAD
         vector, gradient = window[..., head : head + self.size], window[..., head + self.size :]
         numbers = np.moveaxis(window[..., :head], -1, 0)
+        gradient = np.clip(gradient, -1e100, 1e100)  # so that squares are finite
         return Records(*numbers, vector, gradient if gradient.shape[-1] else None)  # type: ignore
 
     def prepare(self, position: PyTree, target: Target) -> Self:
         layout = Layout.of(position, target.constraints)
         fitted = self.kernel.fit_to(layout)
-        learner = self.replace(kernel=fitted, learns=self.kernel.unset, size=layout.size).start()
+        learner = self.replace(
+            kernel=fitted, learns=self.kernel.unset, sizes=tuple(layout.sizes)
+        ).start()
         learner = learner.replace(unit=learner.step_size)
         return jax.tree.map(lambda leaf: cast(leaf, layout.dtype), learner)
 
@@ -96,20 +93,21 @@ class StepLearner(Learner):
         raise NotImplementedError
 
     def enter(self, stage: Stage, window: np.ndarray) -> Self:
-        return self.replace(rate={Stage.EXPLORE: 1.5, Stage.REFINE: 0.5}.get(stage, 0.0))
+        if stage == Stage.EXPLORE:  # where bold steps matter more than accurate ones
+            return self.replace(rate=1.5, aim=min(self.goal, 0.65))
+        return self.replace(rate=0.5 * (stage == Stage.REFINE), aim=self.goal)
 
     def learn(self, stage: Stage, window: np.ndarray, fresh: int) -> tuple[Self, bool]:
-        records = self.read(window)
         if stage > Stage.REFINE:
-            return self._retune(self.pooled_step(records.last(fresh))), True
-        learner, change = self, 0.0
+            return self._retune(self.pooled_step(self.read(window[-fresh:]))), True
+        learner, change, records = self, 0.0, self.read(window)
         if "metric" in self.learns and len(window) > 1:
             learner, change = self.refit(stage, records)
-        log_stride = np.median(records.log_stride[-(fresh + 1) // 2 :].mean(axis=0))
+        log_stride = middle(records.log_stride[-(fresh + 1) // 2 :].mean(axis=0))
         learner = learner._retune(learner.unit * np.exp(log_stride))
         if stage == Stage.EXPLORE:
-            return learner, change < 1 and (self.conditional or _arrived(records, self.size))
-        return learner, change < 0.4
+            return learner, change < 1.5 and (self.conditional or arrival.arrived(records))
+        return learner, change < 0.4 and (self.conditional or arrival.steady(records))
 
     def pooled_step(self, records: Records) -> float:
         """A damped Newton step, taking the acceptance rate to be 2 Phi(-c step^order)."""
@@ -123,19 +121,3 @@ class StepLearner(Learner):
         if "step_size" not in self.learns:
             return self
         return self.with_step(float(np.clip(step_size, 1e-12, 1e12)))
-
-
-def _arrived(records: Records, size: int) -> bool:
-    """Whether the log density has stopped climbing, with no chain left far below the others."""
-    heights = records.logdensity
-    early, late = (
-        (half.mean(axis=0) for half in np.array_split(heights, 2))
-        if len(heights) > 1
-        else (-np.inf, heights[0])
-    )
-    typical = 1 + np.sqrt(size / 2)  # its standard deviation under a normal target
-    if len(heights) > 100:  # by now a low chain that is not climbing is in another mode
-        return bool(np.max(late - early) < 2 * max(typical, np.median(heights.std(axis=0))))
-    lower, middle, upper = np.quantile(late, [0.25, 0.5, 0.75])
-    together = middle - late.min() < 4 * max(typical, upper - lower)
-    return bool(together and np.mean(late - early) < typical / 2)

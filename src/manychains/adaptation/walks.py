@@ -5,8 +5,9 @@ from typing import ClassVar, Self
 import numpy as np
 
 from manychains.adaptation import metrics
+from manychains.adaptation.arrival import Records
 from manychains.adaptation.learner import Stage
-from manychains.adaptation.steps import Records, StepLearner
+from manychains.adaptation.steps import StepLearner
 
 
 class WalkLearner(StepLearner):
@@ -24,13 +25,17 @@ class WalkLearner(StepLearner):
         return min(3 + 2 * self.size, 200)
 
     def enter(self, stage: Stage, window: np.ndarray) -> Self:
-        return self.replace(rate={Stage.EXPLORE: 0.5, Stage.REFINE: 0.1}.get(stage, 0.0))
+        return self.replace(
+            aim=self.goal, rate={Stage.EXPLORE: 0.5, Stage.REFINE: 0.1}.get(stage, 0.0)
+        )
 
     def refit(self, stage: Stage, records: Records) -> tuple[Self, float]:
         old = self._factor()
-        sample = metrics.gather(records.vector, None, within=stage == Stage.REFINE)
+        sample = metrics.gather(records.vector, None)
         new = metrics.fit(sample, metrics.Metric(old))
-        change = metrics.change(metrics.Metric(old), new) + (not sample.mixed)
+        change = metrics.change(metrics.Metric(old), new) + (
+            stage == Stage.REFINE and not sample.mixed
+        )
         return self._with_factor(new.scale), change
 
     def with_step(self, step_size: float) -> Self:

@@ -35,6 +35,7 @@ class GradientKernel(VectorKernel):
 
     step_size: Any = None
     metric: Any = None
+    divergence: Any = DIVERGENCE  # the energy error that counts as one
     metric_kind: str | None = static(default=None)  # the kind to learn, if not left to warm-up
     target_acceptance: float | None = static(default=None)
 
@@ -59,7 +60,11 @@ class GradientKernel(VectorKernel):
         metric = Metric(1.0) if self.metric is None else self.metric
         metric = jax.tree.map(lambda leaf: cast(leaf, layout.dtype), metric)
         fit_scale("metric", metric.scale, layout)
-        return self.replace(step_size=cast(step_size, layout.dtype), metric=metric)
+        return self.replace(
+            step_size=cast(step_size, layout.dtype),
+            metric=metric,
+            divergence=cast(self.divergence, layout.dtype),
+        )
 
     @property
     def unset(self) -> frozenset[str]:

@@ -14,7 +14,6 @@ from manychains.core.streams import common, normals
 from manychains.core.target import Target
 from manychains.kernels import integrators
 from manychains.kernels.gradient import (
-    DIVERGENCE,
     GradientKernel,
     check_one_positive,
     check_settings,
@@ -57,7 +56,7 @@ class HMC(Metropolis, GradientKernel):
         # A trajectory that ends outside the support has diverged only if it blew up on the way.
         error = start.logdensity - end.logdensity + gained
         outside = ~jnp.isfinite(error)
-        divergent = jnp.where(outside, start.logdensity - lowest, error) > DIVERGENCE
+        divergent = jnp.where(outside, start.logdensity - lowest, error) > self.divergence
         info = {
             "divergent": divergent,
             "outside": outside & ~divergent,

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -59,5 +58,5 @@ class Metric:
 
     def __repr__(self) -> str:
         rank = "" if self.directions is None else f", rank={self.directions.shape[-1]}"
-        warped = ", warped" if jax.tree.leaves(self.warp) else ""
+        warped = ", warped" if self.warp is not None and self.warp.active else ""
         return f"Metric(scale={brief(self.scale)}{rank}{warped})"

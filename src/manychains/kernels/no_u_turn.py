@@ -12,7 +12,7 @@ from manychains.core.info import Info
 from manychains.core.pytrees import static
 from manychains.core.streams import normals, uniforms
 from manychains.core.target import Target
-from manychains.kernels.gradient import DIVERGENCE, GradientKernel, Point, check_settings
+from manychains.kernels.gradient import GradientKernel, Point, check_settings
 from manychains.kernels.metropolis import defects, select
 from manychains.kernels.vector import VectorState
 
@@ -70,7 +70,7 @@ class NUTS(GradientKernel):
             front = _End(point, momentum + size / 2 * point.force)
             log_weight = log_density(front)
             valid = jnp.isfinite(log_weight)
-            divergent = valid & (log_weight < -DIVERGENCE)
+            divergent = valid & (log_weight < -self.divergence)
             log_weight = jnp.where(valid, log_weight, -jnp.inf)
 
             new = _Marks(front.momentum, path.front.momentum, path.total)
