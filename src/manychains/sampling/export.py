@@ -14,7 +14,6 @@ from manychains.core.pytrees import PyTree, leaf_names
 GROUPS = "posterior", "sample_stats"
 _STATISTICS = {
     "acceptance": "acceptance_rate",
-    "depth": "tree_depth",
     "divergent": "diverging",
     "gradients": "n_steps",
     "logdensity": "lp",

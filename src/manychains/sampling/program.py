@@ -111,7 +111,7 @@ class Program:
         counters = make_counters(np.zeros(2, np.uint32), 0)
         whole, chains, chunk = jax.P(), jax.P(AXIS), jax.P(None, AXIS)
         begin = self._jit(self._begin, (whole, chains, chains, whole), chains)
-        begin = begin.trace(kernel, starts, offsets, data, counters)
+        begin = begin.trace(kernel, *self.place((starts, offsets)), data, counters)
         self._states = _reshaped(begin.out_info, lambda shape: (self.chains, *shape[1:]))
         self._step = jax.jit(self._step_group)  # traced once, for its shapes and for the loop
         self._observe = jax.jit(jax.vmap(self._observe_one, in_axes=(0, 0, None)))
@@ -143,15 +143,17 @@ class Program:
             buffers = self._spare_buffers.pop()
         except IndexError:
             buffers = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.shapes)
+            buffers = self.place(buffers, axis=1)
         buffers, states = self.executable(buffers, kernel, states, data, counters)
         receive(jax.tree.map(np.asarray, buffers))
         self._spare_buffers.append(buffers)
         return states
 
-    def place(self, states: Any) -> Any:
-        """Put a call's states where `advance` expects them."""
-        sharding = None if self.mesh is None else jax.NamedSharding(self.mesh, jax.P(AXIS))
-        return jax.device_put(states, sharding)
+    def place(self, arrays: PyTree, axis: int = 0) -> PyTree:
+        """Deal out host arrays to the devices, by their axis of chains."""
+        if self.mesh is None:
+            return arrays
+        return jax.device_put(arrays, jax.NamedSharding(self.mesh, jax.P(*[None] * axis, AXIS)))
 
     def trace_step(self, kernel: Kernel, data: PyTree) -> Any:
         """The jaxpr of one step of a group."""

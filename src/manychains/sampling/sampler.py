@@ -186,7 +186,7 @@ def _begin(
     program = model.programs[variant]
 
     def begin(_: int, group: slice) -> Any:
-        own = placement.share((positions, offsets), group)
+        own = program.place(placement.share((positions, offsets), group))
         return program.begin(kernel, *own, data, make_counters(seed, group.start))
 
     attempts = _START_ATTEMPTS if callable(init) or shape[1] else 1
