@@ -94,7 +94,8 @@ def test_new_data_settings_and_starts_compile_nothing_and_leave_nothing_behind()
 
 def program_text(init, logdensity, **options):
     run = sample_quietly(KEY, logdensity, init, chains=2, draws=1, warmup=0, **options)
-    return run._workings.chains.program.executable.as_text()
+    (executable,) = run._workings.chains.program.executables.values()
+    return executable.as_text()
 
 
 def test_ten_million_rows_make_a_program_no_larger_than_a_thousand():

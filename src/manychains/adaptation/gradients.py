@@ -114,6 +114,26 @@ class GradientLearner(StepLearner):
             width = min(width, 1.5 / max(softest, 1e-300) ** 0.5)
         return self.replace(width=width)
 
+    def lean(self) -> Self:
+        metric = self.kernel.metric
+        if "metric" not in self.learns or metric.warp is None or metric.warp.active:
+            return self
+        return self.replace(kernel=self.kernel.replace(metric=dataclasses.replace(metric, warp=None)))
+
+    @property
+    def certain(self) -> bool:
+        return not self.conditional and self.misfit < _NEARLY_NORMAL / 4
+
+    @property
+    def remarks(self) -> list[str]:
+        if not np.any(self.restarts):
+            return []
+        return [
+            f"The density has more than one mode. Warm-up restarted {int(self.restarts)} of the "
+            "chains, which were trapped in modes far too light to matter. Other heavy modes may "
+            "exist: try other starts, or parallel tempering."
+        ]
+
     def with_step(self, step_size: float) -> Self:
         return self.replace(step_size=step_size, kernel=self.kernel.replace(step_size=step_size))
 
@@ -162,7 +182,10 @@ class HMCLearner(GradientLearner):
             outside = self.read(window[-fresh:]).outside.mean()
             room = self.kernel.length * np.exp(2 * (0.25 - outside)) if outside > 0.05 else np.inf
             learner = learner.replace(room=room)
-        return learner._with_length(stage, len(window)), settled
+        learner = learner._with_length(stage, len(window))
+        if stage > Stage.REFINE:  # judged after the step is rounded to fit the length
+            settled = abs(np.log(learner.step_size / self.step_size)) < 0.15
+        return learner, settled
 
     def finish(self) -> Kernel:
         if self.kernel.trial_integrator is None:
@@ -184,7 +207,7 @@ class HMCLearner(GradientLearner):
                 return trial.with_step(QUARTER_TURN)
             return self._using(usual)
         if stage == Stage.POLISH and self.rival_step > 0:
-            records = self.read(window[-4:])
+            records = self.read(window[-8:])
             rival = self._using(usual).with_step(self.rival_step)._with_length(stage, len(window))
             own = self._progress(records.acceptance.mean()) * (not records.divergent.any())
             return self if own > rival._progress(self.goal) else rival

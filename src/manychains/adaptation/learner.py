@@ -60,6 +60,20 @@ class Learner(Kernel):
         """New settings after a round, and whether this stage has nothing more to teach."""
         raise NotImplementedError
 
+    def lean(self) -> Self:
+        """This learner without the parts that it has found no use for, which cost time."""
+        return self
+
+    @property
+    def certain(self) -> bool:
+        """Whether its metric is so clearly right that more draws would add nothing."""
+        return False
+
+    @property
+    def remarks(self) -> list[str]:
+        """What the user should hear about the warm-up."""
+        return []
+
     def finish(self) -> Kernel:
         """The tuned kernel, for use on its own."""
         return self.kernel

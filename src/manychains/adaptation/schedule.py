@@ -37,7 +37,7 @@ _LEARNERS = {
 
 # For each stage, in records of one chain: the least and the most when the length is automatic,
 # and where it ends as a share of a given length.
-_LEAST, _MOST, _ENDS = (24, 72, 18, 20), (1000, 600, 18, 20), (0.35, 0.8, 0.9, 1.0)
+_LEAST, _MOST, _ENDS = (18, 72, 8, 12), (1000, 700, 24, 36), (0.35, 0.8, 0.9, 1.0)
 _BURN_IN = 1000  # steps, for a kernel with nothing to learn
 _MOST_RECORDS = 4096  # of all chains together, in a window
 
@@ -57,9 +57,12 @@ def attach_learners(kernel: Kernel) -> Kernel:
 
 
 def detach_learners(kernel: Kernel) -> Kernel:
-    return map_kernels(
-        lambda inner: inner.finish() if isinstance(inner, Learner) else inner, kernel
-    )
+    return map_kernels(lambda k: k.lean().finish() if isinstance(k, Learner) else k, kernel)
+
+
+def lean(kernel: Kernel) -> Kernel:
+    """The kernel to compile and run."""
+    return map_kernels(lambda k: k.lean() if isinstance(k, Learner) else k, kernel)
 
 
 @functools.cache
@@ -107,6 +110,10 @@ class Warmup:
     def done(self) -> bool:
         return self.stage == Stage.DONE
 
+    @property
+    def remarks(self) -> list[str]:
+        return [remark for learner in find(Learner, self.kernel) for remark in learner.remarks]
+
     def request(self) -> tuple[int, int]:
         """How many more records this round needs, and the steps between them."""
         if self.recorded == 0 and self.budget % self.pace:
@@ -150,13 +157,9 @@ class Warmup:
         if warmup.done:
             return warmup._with(windows={})
         spent, stretch = warmup.recorded - warmup.stage_start, self._stretch()
-        whole = spent + left
-        length = (
-            max(4 * stretch, spent // 5),
-            16 * stretch + spent // 2,
-            -(-whole // 3),
-            -(-whole // 2),
-        )[warmup.stage]
+        length = (max(6 * stretch, spent // 4), 24 * stretch + spent, 8 * stretch, 12 * stretch)[warmup.stage]
+        if self.budget and warmup.stage > Stage.REFINE:
+            length = -(-(spent + left) // 3)
         return warmup._with(planned=left if left < 1.5 * length else length, fresh=0)
 
     def _left(self, settled: Any) -> int:
@@ -164,9 +167,12 @@ class Warmup:
         if self.budget:
             return int(np.ceil(_ENDS[self.stage] * (self.budget // self.pace))) - self.recorded
         spent = self.recorded - self.stage_start
-        if settled and spent >= _LEAST[self.stage] * self._stretch():
+        if settled and (spent >= _LEAST[self.stage] * self._stretch() or self._certain()):
             return 0
-        return max(_MOST[self.stage], _LEAST[self.stage] * self._stretch()) - spent
+        return max(_MOST[self.stage], 3 * _LEAST[self.stage] * self._stretch()) - spent
+
+    def _certain(self) -> bool:
+        return self.stage == Stage.REFINE and all(k.certain for k in find(Learner, self.kernel))
 
     def _stretch(self) -> int:
         """Fewer chains need longer rounds to learn as much."""

@@ -99,7 +99,8 @@ class StepLearner(Learner):
 
     def learn(self, stage: Stage, window: np.ndarray, fresh: int) -> tuple[Self, bool]:
         if stage > Stage.REFINE:
-            return self._retune(self.pooled_step(self.read(window[-fresh:]))), True
+            learner = self._retune(self.pooled_step(self.read(window[-fresh:])))
+            return learner, abs(np.log(learner.step_size / self.step_size)) < 0.15
         learner, change, records = self, 0.0, self.read(window)
         if "metric" in self.learns and len(window) > 1:
             learner, change = self.refit(stage, records)

@@ -10,17 +10,16 @@ from manychains.adaptation.metrics import DENSE_LIMIT
 from manychains.kernels.warp import Pooling, Scaling, Warp
 
 _MOST_HUBS = 3
-_WORTHWHILE = 0.012  # the sum of a hub's squared effects on the logarithms of other scales
+# The sum of a hub's squared effects on the logarithms of other scales. Below this, a warp saves
+# fewer gradients than its arithmetic and its compilation cost.
+_WORTHWHILE = 0.6
 
 
 def identity(sizes: Sequence[int]) -> Warp | None:
-    """The warp to start from, given the sizes of the position's arrays.
-
-    A model too small for a hierarchy is spared the cost.
-    """
-    if (size := sum(sizes)) < 8:
+    """The warp to start from, given the sizes of the position's arrays."""
+    if (size := sum(sizes)) < 2:
         return None
-    hubs = min(_MOST_HUBS, size // 6)
+    hubs = min(_MOST_HUBS, max(size // 6, 1))
     groups = min(hubs, sum(length >= pooling.SMALLEST_GROUP for length in sizes))
     return Warp(
         Scaling.identity(hubs, size), Pooling.identity(2 * groups, size) if groups else None
@@ -33,7 +32,10 @@ def fit(draws: np.ndarray, gradients: np.ndarray, sizes: Sequence[int]) -> Warp 
         return plain
     slots, pooled = len(plain.scaling.select), plain.pooling
     try:
-        hubs = find_hubs(draws, gradients, arrays, slots)
+        stride = max(len(draws) // 600, 1)
+        hubs = find_hubs(draws[::stride], gradients[::stride], arrays, slots)
+        if not len(hubs):
+            return plain
         if pooled is not None:
             pooled = pooling.fit(draws, gradients, arrays, hubs, pooled)
         if pooled is not None and pooled.weight.any():
@@ -63,7 +65,7 @@ def find_hubs(
     )
     effects = first * second * (1 - members if each or len(sizes) > 1 else 1)
     # A hub reaches many coordinates, and is seldom itself one of many.
-    reach = effects.sum(axis=1) - (effects.max(axis=1) if each else 0)
+    reach = effects.sum(axis=1) - (effects.max(axis=1) if each and len(arrays) > 8 else 0)
     reach /= np.where(sizes[arrays] > 4, 3, 1)
     order = np.argsort(-reach)[:most]
-    return order[reach[order] > max(_WORTHWHILE, 0.1 * reach.max())]
+    return order[(reach[order] > 0.1 * reach.max()) & (reach[order].sum() > _WORTHWHILE)]

@@ -11,11 +11,13 @@ from manychains.core.pytrees import pytree
 KINDS = ("diagonal", "dense", "low_rank")
 
 
-def dot(a: Any, b: Any) -> Any:
-    """A matrix product in full precision, on the host if both sides are there."""
-    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
-        return a @ b
-    return jnp.matmul(a, b, precision="highest")
+def dot(rows: Any, matrix: Any) -> Any:
+    """`rows @ matrix` in full precision, on the host if both sides are there."""
+    if isinstance(rows, np.ndarray) and isinstance(matrix, np.ndarray):
+        return rows @ matrix
+    if rows.ndim == 1 and matrix.size <= 256:  # XLA fuses this, where a library call would cost more
+        return jnp.sum(rows[:, None] * matrix, axis=0)
+    return jnp.matmul(rows, matrix, precision="highest")
 
 
 @pytree

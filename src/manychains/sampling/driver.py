@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self
 import jax
 import numpy as np
 
-from manychains.adaptation.schedule import Warmup
+from manychains.adaptation.schedule import Warmup, lean
 from manychains.core.pytrees import PyTree
 from manychains.sampling.interrupts import Interrupts
 from manychains.sampling.placement import Placement
@@ -19,7 +19,7 @@ from manychains.sampling.stopping import MOST_STEPS
 from manychains.sampling.store import Contents, Store
 
 _LEG_SECONDS = 0.25  # how often the loop comes up for air
-_THREAD_SECONDS = 0.003  # less work than this does not pay for waking other threads
+_THREAD_SECONDS = 0.004  # less work than this does not pay for waking other threads
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +52,9 @@ class Chains:
         if self.step + count * thin >= MOST_STEPS:
             raise ValueError("a chain can take 2^32 steps at most; lower thin or add chains")
 
+        kernel = lean(self.warmup.kernel)
+        self.program.compile_for(kernel, self.data)
+
         def work(index: int, group: slice) -> Any:
             states = self.states[index]
             for offset in range(0, count, self.program.capacity):
@@ -64,7 +67,7 @@ class Chains:
                 def trim(buffers: PyTree, offset: int = offset, used: Any = used) -> None:
                     receive(group, offset, jax.tree.map(lambda buffer: buffer[used], buffers))
 
-                states = self.program.advance(self.warmup.kernel, states, self.data, counters, trim)
+                states = self.program.advance(kernel, states, self.data, counters, trim)
             return states
 
         began, steps = time.perf_counter(), count * thin

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from manychains.adaptation.schedule import records_of
+from manychains.adaptation.schedule import lean, records_of
 from manychains.core import info as infos
 from manychains.core.arrays import as_arrays
 from manychains.core.info import Info
@@ -105,11 +105,12 @@ class Program:
         options: dict,
         mesh: Any = None,
     ) -> None:
-        width = len(offsets)
+        width, self._options = len(offsets), options
+        self.executables: dict[Any, Any] = {}
         self.model, self.thins, self.mesh = model, thins, mesh
         self.chains = width if mesh is None else width // mesh.size  # of a group
         counters = make_counters(np.zeros(2, np.uint32), 0)
-        whole, chains, chunk = jax.P(), jax.P(AXIS), jax.P(None, AXIS)
+        whole, chains = jax.P(), jax.P(AXIS)
         begin = self._jit(self._begin, (whole, chains, chains, whole), chains)
         begin = begin.trace(kernel, *self.place((starts, offsets)), data, counters)
         self._states = _reshaped(begin.out_info, lambda shape: (self.chains, *shape[1:]))
@@ -118,20 +119,29 @@ class Program:
         with ThreadPoolExecutor(1) as pool:  # compiling releases the GIL
             begun = pool.submit(_compile, begin.lower(), _quick(options))
             plain = data if mesh is None else _reshaped(data, lambda shape: shape)
+            kernel = lean(kernel)
             _, self._info = self._step.eval_shape(kernel, self._states, plain, counters, _ZERO)
             one = self._observe.eval_shape(self._states, self._info, plain)
             each = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(one))
             self.capacity = int(np.clip(_CHUNK_BYTES // each, 1, _CHUNK_DRAWS))
             self.shapes = _reshaped(one, lambda shape: (self.capacity, width, *shape[1:]))
-            states = _reshaped(self._states, lambda shape: (width, *shape[1:]))
-            specs = (chunk, whole, chains, whole), (chunk, chains)
-            advance = self._jit(self._advance, *specs, donate_argnums=0)
-            self.executable = _compile(
-                advance.lower(self.shapes, kernel, states, data, counters), options
-            )
+            self.compile_for(kernel, data)
             self.begin = begun.result()
         self.stats_layout = Layout.of(_reshaped(self._info, lambda shape: shape[1:]))
         self._spare_buffers: list[PyTree] = []
+
+    def compile_for(self, kernel: Kernel, data: PyTree) -> None:
+        """Compile `advance`, unless it is done. Warm-up may give a kernel a part that it lacked."""
+        if (structure := jax.tree.structure(kernel)) in self.executables:
+            return
+        width = jax.tree.leaves(self.shapes)[0].shape[1]
+        states = _reshaped(self._states, lambda shape: (width, *shape[1:]))
+        whole, chains, chunk = jax.P(), jax.P(AXIS), jax.P(None, AXIS)
+        specs = (chunk, whole, chains, whole), (chunk, chains)
+        advance = self._jit(self._advance, *specs, donate_argnums=0)
+        counters = make_counters(np.zeros(2, np.uint32), 0)
+        lowered = advance.lower(self.shapes, kernel, states, data, counters)
+        self.executables[structure] = _compile(lowered, self._options)
 
     def advance(
         self, kernel: Kernel, states: Any, data: PyTree, counters: np.ndarray, receive: Callable
@@ -144,7 +154,8 @@ class Program:
         except IndexError:
             buffers = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.shapes)
             buffers = self.place(buffers, axis=1)
-        buffers, states = self.executable(buffers, kernel, states, data, counters)
+        executable = self.executables[jax.tree.structure(kernel)]
+        buffers, states = executable(buffers, kernel, states, data, counters)
         receive(jax.tree.map(np.asarray, buffers))
         self._spare_buffers.append(buffers)
         return states
@@ -158,7 +169,7 @@ class Program:
     def trace_step(self, kernel: Kernel, data: PyTree) -> Any:
         """The jaxpr of one step of a group."""
         counters = make_counters(np.zeros(2, np.uint32), 0)
-        return self._step.trace(kernel, self._states, data, counters, _ZERO).jaxpr
+        return self._step.trace(lean(kernel), self._states, data, counters, _ZERO).jaxpr
 
     def _jit(self, function: Callable, inputs: tuple, outputs: Any, **options: Any) -> Any:
         """`inputs` says how to split each argument among the devices, but the last: counters."""

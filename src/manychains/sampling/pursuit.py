@@ -75,4 +75,6 @@ def _reach(
     if goal.cap == "draws" and length < goal.most:
         shortfall = f"each chain has {length:,} draws, not {goal.most:,}"
     dtype, filtered = model.kept_layout.dtype, model.keep is not None
-    return chains, length, Verdict.on(evidence, dtype, model.fixed, filtered, ending, shortfall)
+    remarks = chains.warmup.remarks
+    verdict = Verdict.on(evidence, dtype, model.fixed, filtered, ending, shortfall, remarks)
+    return chains, length, verdict

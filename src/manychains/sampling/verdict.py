@@ -1,5 +1,6 @@
 """The verdict on a run, which needs none of the model's code."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -33,6 +34,7 @@ class Verdict:
         filtered: bool,
         stopped_by: str | None,
         shortfall: str = "",
+        remarks: Sequence[str] = (),
     ) -> Self:
         """`fixed` names what the kernel never updates; `filtered` says that `keep` hid some."""
         table, totals, heights = evidence
@@ -45,7 +47,7 @@ class Verdict:
                 f"The run was ended by {stopped_by} before it reached its target: {shortfall}. "
                 f"{_REMEDIES.get(stopped_by, 'Raise the cap')}, or use a kernel that mixes faster."
             )
-        cautions = list(problems.cautions(totals))
+        cautions = [*problems.cautions(totals), *remarks]
         if stopped_by is None:
             cautions.append(
                 "The run is unfinished: it is still going, or was interrupted. The call or the "
