@@ -24,6 +24,9 @@ from manychains.kernels.warp import Warp
 
 QUARTER_TURN = np.pi / 2
 _NEARLY_NORMAL = 0.25
+# Footprints below which a density costs less than the rest of a step, and above which it is
+# worth compiling twice.
+_CHEAP, _DEAR = 2**12, 2**13
 
 
 class GradientLearner(StepLearner):
@@ -73,24 +76,38 @@ class GradientLearner(StepLearner):
             weights = np.where(arrival.lagging(records), 1, 0.1)
             sample = metrics.gather_apart(records.vector, records.gradient, old, weights)
             # Correlations cost a cube of the dimension to fit, and need draws that span the space.
-            diagonal = len(sample.draws) < self.size * max(4, self.size / 8)
-            new, warp = metrics.fit(sample, old, reach=100, diagonal=diagonal), old.warp
+            scarce = len(sample.draws) < self.size * max(4, self.size / 8)
+            new, warp = self._fit(sample, reach=100, scarce=scarce), old.warp
         else:
             warp = old.warp
             if warp is not None and (self.misfit > _NEARLY_NORMAL or warp.active):
                 rows = metrics.as_rows(records.vector), metrics.as_rows(records.gradient)
                 warp = warps.fit(*rows, self.sizes)
             sample = metrics.gather(*_unwarped(records, warp), old)
-            new = metrics.fit(sample, old, reach=1.3)
-            misfit, axis = metrics.misfit(sample, new)
+            new = self._fit(sample, reach=1.3, scarce=False)
+            misfit, axis = metrics.misfit(sample, metrics.without_idle_parts(new))
             if misfit > _NEARLY_NORMAL and not self.conditional:
                 new = metrics.widened(sample, new, axis)
             learner = self._measured(sample, new).replace(misfit=misfit)
         metric = dataclasses.replace(new, warp=warp)
         kernel = self.kernel.replace(metric=metric, divergence=_divergence(warp))
         unit = self.unit * metrics.step_ratio(sample, old, new)
-        change = metrics.change(old, new) + (not sample.mixed)
+        # A warp improves with the draws that it lets the chains reach.
+        unfinished = warp is not None and warp.active and records.logdensity.size < 1400
+        change = metrics.change(old, new) + (unfinished or not sample.mixed)
         return learner.replace(kernel=kernel, unit=unit), change
+
+    def _fit(self, sample: metrics.Sample, reach: float, scarce: bool) -> Metric:
+        """A metric with correlations if they are asked for, nearly free, or worth their cost."""
+        old = self.kernel.metric
+        if self.kernel.metric_kind or self.size <= metrics.ALWAYS_DENSE:
+            return metrics.fit(sample, old, reach, diagonal=scarce)
+        plain = metrics.fit(sample, old, reach, diagonal=True)
+        if scarce:
+            return plain
+        full = metrics.fit(sample, old, reach)
+        gain = metrics.cost(sample, metrics.without_idle_parts(plain)) / metrics.cost(sample, full)
+        return full if gain > 1.7 else plain
 
     def learn(self, stage: Stage, window: np.ndarray, fresh: int) -> tuple[Self, bool]:
         learner, metric = self, self.kernel.metric
@@ -115,10 +132,10 @@ class GradientLearner(StepLearner):
         return self.replace(width=width)
 
     def lean(self) -> Self:
-        metric = self.kernel.metric
-        if "metric" not in self.learns or metric.warp is None or metric.warp.active:
+        if "metric" not in self.learns or self.kernel.metric_kind or self.conditional:
             return self
-        return self.replace(kernel=self.kernel.replace(metric=dataclasses.replace(metric, warp=None)))
+        metric = metrics.without_idle_parts(self.kernel.metric)
+        return self.replace(kernel=self.kernel.replace(metric=metric))
 
     @property
     def certain(self) -> bool:
@@ -164,6 +181,8 @@ class HMCLearner(GradientLearner):
 
     def start(self) -> Self:
         learner = super().start()
+        if self.footprint > _DEAR and not self.conditional:
+            learner = learner.replace(kernel=learner.kernel.replace(value_at_end=True))
         return learner._using(LEAPFROG) if "step_size" in self.learns else learner
 
     def _usual_goal(self) -> float:
@@ -216,7 +235,7 @@ class HMCLearner(GradientLearner):
     def _progress(self, acceptance: float) -> float:
         """Effective draws for each gradient, if an accepted draw is an independent one."""
         gradients = max(self.kernel.length / self.step_size, 1)
-        return acceptance / (2 - acceptance) / (gradients + 0.3)
+        return acceptance / (2 - acceptance) / (gradients + (2 if self.footprint < _CHEAP else 0.3))
 
     def _with_length(self, stage: Stage, known_steps: int) -> Self:
         exact = self.kernel.trial_integrator == GAUSSIAN
@@ -227,7 +246,8 @@ class HMCLearner(GradientLearner):
             exact and self.misfit < _NEARLY_NORMAL
         ):  # all directions turn together, so aim at the turn itself
             length, jitter = QUARTER_TURN, 0.0
-            learner = self.with_step(length / np.ceil(length / self.step_size - 0.05))
+            count = max(np.ceil(length / self.step_size - 0.05), 2 if self.footprint < _CHEAP else 1)
+            learner = self.with_step(length / count)
         elif "step_size" in self.learns and stage > Stage.REFINE:
             learner = self.with_step(min(self.step_size, length, QUARTER_TURN if exact else length))
         if stage <= Stage.REFINE:  # long trajectories are wasted until the metric is good

@@ -44,6 +44,7 @@ class Learner(Kernel):
     kernel: Any
     rate: Any = 0.0  # of adaptation within the compiled loop; its shape is that of the copies
     label: int = static(default=0)
+    footprint: int = static(default=0)  # the bytes of the density's largest array
 
     def roles(self, position: PyTree, target: Target) -> PyTree:
         return self.kernel.roles(position, target)

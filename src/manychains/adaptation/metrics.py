@@ -6,6 +6,7 @@ equilibrium. Directions are found on half of the chains and measured on the othe
 noise does not pass for structure.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from manychains.kernels.metric import Metric
 
 DENSE_LIMIT = 256  # above this dimension, no square matrix is made unless it is asked for
+ALWAYS_DENSE = 32  # up to this one, a square matrix costs next to nothing
 RANK = 32
 _SCALE_RANGE = 1e-15, 1e15  # whose squares float32 still holds
 
@@ -191,6 +193,23 @@ def width(sample: Sample, metric: Metric) -> float:
     return _largest_variance(metric.whiten(sample.draws), marginals)[0] ** 0.5 or 1.0
 
 
+def cost(sample: Sample, metric: Metric) -> float:
+    """In proportion to the gradients that an effective draw takes: the width to be crossed, over
+    a step size that the forces limit."""
+    return width(sample, metric) * np.mean(metric.pull(sample.gradients) ** 2) ** 0.5
+
+
+def without_idle_parts(metric: Metric) -> Metric:
+    """The same map, in the form that is quickest to apply."""
+    scale, directions, stretch = metric.scale, metric.directions, metric.stretch
+    if scale.ndim == 2 and len(scale) > ALWAYS_DENSE and np.count_nonzero(scale) == len(scale):
+        scale = np.diag(scale).copy()
+    if stretch is not None and np.all(stretch == 1):
+        directions = stretch = None
+    warp = metric.warp if metric.warp is not None and metric.warp.active else None
+    return Metric(scale, directions, stretch, warp)
+
+
 def misfit(sample: Sample, metric: Metric) -> tuple[float, np.ndarray]:
     """The largest variance of position plus force in the round space, and its direction.
 
@@ -205,10 +224,17 @@ def widened(sample: Sample, metric: Metric, axis: np.ndarray) -> Metric:
 
     It is the slowest, and one stiff direction among many costs the step size little.
     """
-    if metric.scale.ndim < 2:
-        return metric
-    stretch = np.clip(np.mean((metric.whiten(sample.draws) @ axis) ** 2), 1, 2.5) ** 0.75
+    if without_idle_parts(metric).scale.ndim < 2:  # then the nearest thing is one coordinate
+        scales, slowest = marginal_scales(metric), np.argmax(np.abs(axis))
+        factors = np.ones(len(scales))
+        factors[slowest] = _stretch(sample.draws[:, slowest] / scales[slowest])
+        return dataclasses.replace(metric, scale=metric.scale * factors)
+    stretch = _stretch(metric.whiten(sample.draws) @ axis)
     return Metric(metric.scale + (stretch - 1) * np.outer(metric.scale @ axis, axis))
+
+
+def _stretch(draws: np.ndarray) -> float:
+    return np.clip(np.mean(draws**2), 1, 2.5) ** 0.75
 
 
 def _largest_variance(rows: np.ndarray, leads: np.ndarray) -> tuple[float, np.ndarray]:

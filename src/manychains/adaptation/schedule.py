@@ -42,15 +42,19 @@ _BURN_IN = 1000  # steps, for a kernel with nothing to learn
 _MOST_RECORDS = 4096  # of all chains together, in a window
 
 
-def attach_learners(kernel: Kernel) -> Kernel:
-    """Wrap each nested kernel that has settings left as None."""
+def attach_learners(kernel: Kernel, footprint: int) -> Kernel:
+    """Wrap each nested kernel that has settings left as None.
+
+    `footprint` is the bytes of the density's largest array: a measure of its cost that, unlike
+    the clock, leaves the draws to the key.
+    """
     labels = itertools.count()
     nested = len(find(Kernel, kernel)) > 1
 
     def attach(inner: Any) -> Kernel:
         for kind, learner in _LEARNERS.items():
             if isinstance(inner, kind) and inner.unset:  # type: ignore[attr-defined]
-                return learner(inner, label=next(labels), conditional=nested)
+                return learner(inner, label=next(labels), conditional=nested, footprint=footprint)
         return inner
 
     return map_kernels(attach, kernel)

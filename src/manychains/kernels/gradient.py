@@ -1,5 +1,6 @@
 """What MALA, HMC and NUTS share: a step size, a metric, and points that know their force."""
 
+import dataclasses
 from typing import Any, ClassVar, Self
 
 import jax
@@ -43,11 +44,24 @@ class GradientKernel(VectorKernel):
         warp = self.metric.warp
         return self._point(state, state.vector if warp is None else warp.straighten(state.vector))
 
-    def drift(self, point: Point, displacement: jax.Array, target: Target) -> Point:
-        """Move by a displacement of the round space, and evaluate the density there."""
+    def drift(
+        self, point: Point, displacement: jax.Array, target: Target, value: Any = True
+    ) -> Point:
+        """Move by a displacement of the round space, and evaluate the density there.
+
+        Unless its `value` is wanted, only the gradient is computed, and the value is left stale.
+        """
         warp, place = self.metric.warp, point.place + self.metric.push(displacement)
         vector = place if warp is None else warp.bend(place)
-        return self._point(self.evaluate(vector, point.state.layout, target), place)
+
+        def whole() -> VectorState:
+            return self.evaluate(vector, point.state.layout, target)
+
+        def gradient_alone() -> VectorState:
+            return dataclasses.replace(whole(), logdensity=point.state.logdensity)
+
+        state = whole() if value is True else jax.lax.cond(value, whole, gradient_alone)
+        return self._point(state, place)
 
     def _point(self, state: VectorState, place: jax.Array) -> Point:
         if self.metric.warp is None:

@@ -29,6 +29,7 @@ class HMC(Metropolis, GradientKernel):
     integrator: str | None = static(default=None)
     max_steps: int = static(default=1024)
     vary_step: bool = static(default=False)
+    value_at_end: bool = static(default=False)  # on the way, compute the gradient alone
     trial_integrator: Any = None  # the number of the one in use while warm-up is choosing
 
     def propose(
@@ -41,22 +42,23 @@ class HMC(Metropolis, GradientKernel):
         half_kick, drift = integrators.durations(integrator, size)
 
         def leap(index: Any, carry: Any) -> Any:
-            point, momentum, gained, lowest = carry
+            point, momentum, gained, peak = carry
             time = jnp.where(index == 0, half_kick, 2 * half_kick)
             momentum, gain = integrators.kick(integrator, momentum, point.force, time)
-            point = self.drift(point, drift * momentum, target)
-            lower = (point.logdensity < lowest) & (point.logdensity > -jnp.inf)
-            return point, momentum, gained + gain, jnp.where(lower, point.logdensity, lowest)
+            peak = jnp.fmax(peak, jnp.sum(point.force**2))
+            wanted = index == count - 1 if self.value_at_end else True
+            return self.drift(point, drift * momentum, target, wanted), momentum, gained + gain, peak
 
         start, momentum = self.point_at(state), integrators.launch(integrator, noise[2:])
-        carry = start, momentum, jnp.zeros_like(size), start.logdensity
-        end, momentum, gained, lowest = lax.fori_loop(0, count, leap, carry)
+        zero = jnp.zeros_like(size)
+        end, momentum, gained, peak = lax.fori_loop(0, count, leap, (start, momentum, zero, zero))
         gained += integrators.kick(integrator, momentum, end.force, half_kick)[1]
 
         # A trajectory that ends outside the support has diverged only if it blew up on the way.
         error = start.logdensity - end.logdensity + gained
         outside = ~jnp.isfinite(error)
-        divergent = jnp.where(outside, start.logdensity - lowest, error) > self.divergence
+        growth = peak / (100 * (momentum.size + jnp.sum(start.force**2)))
+        divergent = jnp.where(outside, growth, error) > self.divergence
         info = {
             "divergent": divergent,
             "outside": outside & ~divergent,

@@ -11,13 +11,15 @@ from manychains.core.pytrees import pytree
 KINDS = ("diagonal", "dense", "low_rank")
 
 
-def dot(rows: Any, matrix: Any) -> Any:
+def dot(rows: Any, matrix: Any, transposed: bool = False) -> Any:
     """`rows @ matrix` in full precision, on the host if both sides are there."""
     if isinstance(rows, np.ndarray) and isinstance(matrix, np.ndarray):
-        return rows @ matrix
-    if rows.ndim == 1 and matrix.size <= 256:  # XLA fuses this, where a library call would cost more
-        return jnp.sum(rows[:, None] * matrix, axis=0)
-    return jnp.matmul(rows, matrix, precision="highest")
+        return rows @ (matrix.T if transposed else matrix)
+    if rows.ndim > 1:
+        return jnp.matmul(rows, matrix.T if transposed else matrix, precision="highest")
+    if matrix.size <= 256:  # XLA fuses this, where a library call would cost more
+        return jnp.sum(rows[:, None] * (matrix.T if transposed else matrix), axis=0)
+    return jnp.tensordot(rows, matrix, (0, int(transposed)), precision="highest")
 
 
 @pytree
@@ -37,7 +39,7 @@ class Metric:
     def push(self, velocity: Any) -> Any:
         """A v: a displacement of the round space as one of the target's."""
         if self.scale.ndim == 2:
-            return dot(velocity, self.scale.T)
+            return dot(velocity, self.scale, transposed=True)
         return self.scale * self._stretched(velocity, self.stretch)
 
     def pull(self, gradient: Any) -> Any:
@@ -56,7 +58,7 @@ class Metric:
     def _stretched(self, vector: Any, stretch: Any) -> Any:
         if self.directions is None:
             return vector
-        return vector + dot(dot(vector, self.directions) * (stretch - 1), self.directions.T)
+        return vector + dot(dot(vector, self.directions) * (stretch - 1), self.directions, transposed=True)
 
     def __repr__(self) -> str:
         rank = "" if self.directions is None else f", rank={self.directions.shape[-1]}"

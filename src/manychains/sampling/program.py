@@ -21,7 +21,7 @@ from manychains.core.pytrees import PyTree, leaf_names
 from manychains.core.streams import chain_keys
 from manychains.core.target import Target
 from manychains.sampling import scan
-from manychains.sampling.devices import AXIS
+from manychains.sampling.devices import AXIS, able_partitioner
 
 _CHUNK_BYTES, _CHUNK_DRAWS = 2**21, 256
 _ZERO = np.uint32(0)
@@ -40,7 +40,7 @@ class Model:
         keep: Callable | None,
     ) -> None:
         self.logdensity, self.keep = logdensity, keep
-        self.constraints = jax.tree.structure(position).unflatten(constraints)
+        self.constraints = jax.tree.unflatten(jax.tree.structure(position), constraints)
         self._bind = Target.binder(logdensity)
         self.programs: dict[Any, Program] = {}
         jax.eval_shape(self._inspect, kernel, position, data)
@@ -132,7 +132,7 @@ class Program:
 
     def compile_for(self, kernel: Kernel, data: PyTree) -> None:
         """Compile `advance`, unless it is done. Warm-up may give a kernel a part that it lacked."""
-        if (structure := jax.tree.structure(kernel)) in self.executables:
+        if (form := signature(kernel)) in self.executables:
             return
         width = jax.tree.leaves(self.shapes)[0].shape[1]
         states = _reshaped(self._states, lambda shape: (width, *shape[1:]))
@@ -140,8 +140,9 @@ class Program:
         specs = (chunk, whole, chains, whole), (chunk, chains)
         advance = self._jit(self._advance, *specs, donate_argnums=0)
         counters = make_counters(np.zeros(2, np.uint32), 0)
-        lowered = advance.lower(self.shapes, kernel, states, data, counters)
-        self.executables[structure] = _compile(lowered, self._options)
+        with able_partitioner(self.mesh):
+            lowered = advance.lower(self.shapes, kernel, states, data, counters)
+            self.executables[form] = _compile(lowered, self._options)
 
     def advance(
         self, kernel: Kernel, states: Any, data: PyTree, counters: np.ndarray, receive: Callable
@@ -154,7 +155,7 @@ class Program:
         except IndexError:
             buffers = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.shapes)
             buffers = self.place(buffers, axis=1)
-        executable = self.executables[jax.tree.structure(kernel)]
+        executable = self.executables[signature(kernel)]
         buffers, states = executable(buffers, kernel, states, data, counters)
         receive(jax.tree.map(np.asarray, buffers))
         self._spare_buffers.append(buffers)
@@ -231,6 +232,12 @@ class Program:
             return jax.tree.map(put, carry[0], self._observe(states, info, data)), states
 
         return lax.fori_loop(_ZERO, count, draw, (buffers, states))
+
+
+def signature(tree: PyTree) -> Any:
+    """What a compiled function depends on: the structure, shapes and dtypes."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((np.shape(x), np.result_type(getattr(x, "dtype", x))) for x in leaves)
 
 
 def _reshaped(arrays: PyTree, change: Callable[[tuple], tuple]) -> PyTree:

@@ -17,10 +17,10 @@ from manychains.core.layout import resolve_constraints
 from manychains.core.pytrees import PyTree, is_traced
 from manychains.kernels.hamiltonian import hmc
 from manychains.sampling import scan, starts
-from manychains.sampling.devices import Hardware
+from manychains.sampling.devices import Hardware, able_partitioner
 from manychains.sampling.driver import Chains
 from manychains.sampling.placement import Placement, default_chains
-from manychains.sampling.program import Model, Program, make_counters
+from manychains.sampling.program import Model, Program, make_counters, signature
 from manychains.sampling.progress import Progress
 from manychains.sampling.pursuit import pursue
 from manychains.sampling.result import Run
@@ -111,13 +111,13 @@ def sample(
     one = starts.check_position("init", scan.first_chain(positions))
     resolved = resolve_constraints(constraints, one)
     functions = [logdensity, keep, *static_parts(given)]
-    variant = _signature((given, one, data)), resolved
+    variant = signature((given, one, data)), resolved
 
     with cached(
         functions, variant, lambda: Model(logdensity, given, one, data, resolved, keep)
     ) as model:
         positions = scan.promote(positions, model.roles)
-        kernel = given if warmup == 0 else attach_learners(given)
+        kernel = given if warmup == 0 else attach_learners(given, model.footprint)
         kernel = kernel.prepare(scan.first_chain(positions), model.target(data))
         kernel = jax.tree.map(lambda leaf: as_arrays(leaf, "kernel"), kernel)
         kernel = kernel if hardware.mesh is None else jax.device_get(kernel)
@@ -154,11 +154,6 @@ def _count_chains(chains: int | None, init: Any, usual: int) -> int:
     return init.chains
 
 
-def _signature(tree: PyTree) -> Any:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple((np.shape(x), np.result_type(getattr(x, "dtype", x))) for x in leaves)
-
-
 def _begin(
     model: Model,
     kernel: Kernel,
@@ -177,12 +172,15 @@ def _begin(
     offsets = generator.uniform(-1, 1, shape).astype(dtype)
 
     mesh = placement.hardware.mesh
-    variant = _signature(kernel), placement.size, placement.threads, mesh, shape[1], thins
+    variant = signature(kernel), placement.size, placement.threads, mesh, shape[1], thins
     if variant not in model.programs:
         precise = all(leaf.dtype != np.float32 for leaf in jax.tree.leaves((positions, data)))
         options = placement.compiler_options(model.footprint, precise)
         some, shifts = placement.share((positions, offsets), placement.groups[0])
-        model.programs[variant] = Program(model, kernel, some, shifts, data, thins, options, mesh)
+        with able_partitioner(mesh):
+            model.programs[variant] = Program(
+                model, kernel, some, shifts, data, thins, options, mesh
+            )
     program = model.programs[variant]
 
     def begin(_: int, group: slice) -> Any:
