@@ -47,18 +47,21 @@ def overhead(options: argparse.Namespace) -> None:
             return time.perf_counter() - began, run
 
     _, trial = timed(1000, True)  # which also compiles, for both
-    draws = round(1000 * options.seconds / (trial.seconds["sampling"] + trial.seconds["diagnosis"]))
-    draws = options.draws or draws
+    draws = round(1000 * options.seconds / trial.seconds["sampling"])
     print(f"{CHAINS} chains x {draws:,} draws x 50 coefficients (target: a ratio under 1.10)")
-    seconds = np.empty((options.repeats, 2))
+    seconds = np.empty((options.repeats, 2, 2))
     for repeat in range(options.repeats):
         for stored in (True, False) if repeat % 2 else (False, True):
-            seconds[repeat, int(stored)], run = timed(draws, stored)
+            whole, run = timed(draws, stored)
+            seconds[repeat, int(stored)] = whole - run.seconds["diagnosis"], whole
             phases = ", ".join(f"{name} {value:.2f}" for name, value in run.seconds.items())
-            where = "checkpoint" if stored else "in memory"
-            print(f"  {where}: {seconds[repeat, int(stored)]:.2f} s ({phases})", flush=True)
-    ratios = seconds[:, 1] / seconds[:, 0]
-    print(f"  ratio: {np.median(ratios):.3f} ({ratios.min():.3f} to {ratios.max():.3f})")
+            print(f"  {'checkpoint' if stored else 'in memory'}: {whole:.2f} s ({phases})")
+    # A long stored run gets the cheaper, streamed summary, which would hide the cost of saving.
+    labels = "up to the summary", "with the summary"
+    for label, ratios in zip(labels, (seconds[:, 1] / seconds[:, 0]).T, strict=True):
+        print(
+            f"  ratio {label}: {np.median(ratios):.3f} ({ratios.min():.3f} to {ratios.max():.3f})"
+        )
 
 
 def peak_of(gigabytes: float, parameters: int, mode: str, folder: str | None) -> str:
@@ -106,7 +109,6 @@ if __name__ == "__main__":
     parser.add_argument("topic", choices=("overhead", "memory"))
     parser.add_argument("--folder")
     parser.add_argument("--seconds", type=float, default=60)
-    parser.add_argument("--draws", type=int, help="in place of as many as take --seconds")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--gigabytes", type=float, nargs="+", default=[0.5, 5])
     parser.add_argument("--parameters", type=int, default=100)

@@ -49,7 +49,7 @@ def plot(inference, path: Path) -> None:
     import matplotlib.pyplot as plt
 
     az.plot_forest(inference, var_names=["mu", "tau", "theta"], combined=True)
-    plt.gcf().set_size_inches(6, 4)
+    plt.gcf().set_size_inches(8, 4)
     plt.savefig(path, dpi=90, bbox_inches="tight")
 
 

@@ -29,6 +29,10 @@ def centred(x, data):
     return standard_normal((x["a"] - data["centre"], x["b"]))
 
 
+def funnel(x, data):
+    return standard_normal((x["a"] * jnp.exp(-x["b"]), x["b"])) - 3 * x["b"]
+
+
 def run(key=KEY, logdensity=centred, **options):
     return mc.sample(key, logdensity, **MODEL | {"chains": 6, "draws": 70} | options)
 
@@ -97,8 +101,9 @@ class Keyed(mc.Kernel):
         },
         pytest.param({"kernel": mc.parallel_tempering(), "warmup": 200}, marks=pytest.mark.slow),
         pytest.param({"kernel": mc.one_at_a_time(mc.nuts())}, marks=pytest.mark.slow),
+        pytest.param({"logdensity": funnel}, marks=pytest.mark.slow),
     ],
-    ids=["default", "no draws", "key in state", "blocks", "tempering", "one at a time"],
+    ids=["default", "no draws", "key in state", "blocks", "tempering", "one at a time", "funnel"],
 )
 def test_stopped_and_resumed_also_in_warm_up(options, interrupt, tmp_path):
     whole, thin = run(**options), options.get("thin", 1)

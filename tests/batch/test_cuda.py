@@ -118,6 +118,13 @@ def test_lowers_for_cuda(name, lower):
     assert "popcnt" not in text or "nuts" in name  # the fence that only a CPU wants
 
 
+def test_the_parts_that_warm_up_may_add_lower_too(lower, monkeypatch):
+    usual = lower(lambda: plain(None, 20))
+    monkeypatch.setattr(program, "lean", lambda kernel: kernel)
+    check(whole := lower(lambda: plain(None, 20)))
+    assert len(whole) > len(usual)
+
+
 def test_a_planted_product_of_default_precision_is_caught(lower):
     with pytest.raises(AssertionError, match="dot_general"):
         mc.sample(KEY, lambda x: -x @ x, np.ones(3), kernel=mc.random_walk(1.0))

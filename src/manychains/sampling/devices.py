@@ -102,6 +102,20 @@ class Hardware:
         return jax.device_put(tree, jax.NamedSharding(self.mesh, jax.P()))
 
 
+@contextlib.contextmanager
+def able_partitioner(mesh: Any) -> Iterator[None]:
+    """Lower and compile within this. In JAX 0.10, Shardy fails on the `mulhi` in Philox."""
+    flag = "jax_use_shardy_partitioner"
+    avoid = mesh is not None and jax.__version_info__ < (0, 12) and getattr(jax.config, flag)
+    if avoid:
+        jax.config.update(flag, False)
+    try:
+        yield
+    finally:
+        if avoid:
+            jax.config.update(flag, True)
+
+
 def _listed(devices: Any) -> list[Any]:
     if devices is None:
         return jax.devices()

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Literal
 
 from manychains.adaptation.schedule import lean, records_of
 from manychains.core import info as infos
@@ -269,12 +270,13 @@ def _largest_array(jaxpr: Any, varying: set) -> int:
     """The bytes of the largest array that depends on the `varying` inputs."""
     largest = 0
     for equation in jaxpr.eqns:
-        flags = [hasattr(x, "count") and x in varying for x in equation.invars]
+        flags = [not isinstance(x, Literal) and x in varying for x in equation.invars]
         if any(flags):
             varying.update(equation.outvars)
             shapes = [x.aval for x in equation.outvars if hasattr(x.aval, "shape")]
             largest = max([largest, *(math.prod(x.shape) * x.dtype.itemsize for x in shapes)])
-            if (inner := getattr(equation.params.get("jaxpr"), "jaxpr", None)) is not None:
+            if (inner := equation.params.get("jaxpr")) is not None:
+                inner = getattr(inner, "jaxpr", inner)
                 inputs = {x for x, flag in zip(inner.invars, flags, strict=False) if flag}
                 largest = max(largest, _largest_array(inner, inputs))
     return largest

@@ -98,7 +98,9 @@ def _scan(
     steps: int,
     guarded: bool,
 ) -> tuple[PyTree, Info]:
-    target = Target.binder(logdensity)(data, jax.tree.structure(starts).unflatten(constraints))
+    target = Target.binder(logdensity)(
+        data, jax.tree.unflatten(jax.tree.structure(starts), constraints)
+    )
     starts = promote(starts, roles_of(kernel, first_chain(starts), target))
     kernel = kernel.prepare(first_chain(starts), target)
     kernel = guard(kernel) if guarded else kernel

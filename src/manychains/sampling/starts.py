@@ -145,7 +145,10 @@ def explain_failure(chain: int, position: PyTree, target: Target, retried: bool)
 
     def mends(index: int) -> bool:
         trials = (np.full_like(leaves[index], guess) for guess in (0.5, 1, 0))
-        changed = (structure.unflatten([*leaves[:index], x, *leaves[index + 1 :]]) for x in trials)
+        changed = (
+            jax.tree.unflatten(structure, [*leaves[:index], x, *leaves[index + 1 :]])
+            for x in trials
+        )
         return any(np.isfinite(target(trial)) for trial in changed)
 
     faulty = [text for index, text in enumerate(shown[:200]) if mends(index)]

@@ -67,4 +67,4 @@ def _rebuild(like: Any, arrays: dict[str, np.ndarray]) -> Any:
     leaves, structure = jax.tree.flatten(like)
     if len(leaves) != len(arrays):
         raise ValueError(unfit)
-    return structure.unflatten([convert(leaf, arrays[str(i)]) for i, leaf in enumerate(leaves)])
+    return jax.tree.unflatten(structure, [convert(x, arrays[str(i)]) for i, x in enumerate(leaves)])
