@@ -20,7 +20,7 @@ DEFAULT_DATABASE = Path(
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Posterior:
     """`logdensity(u, data)` includes Jacobians; `report(u)` gives the model's own parameters."""
 
@@ -29,6 +29,7 @@ class Posterior:
     shapes: dict
     data: dict
     reference: dict | None = None  # draws by name, (chain, draw, ...)
+    moments: tuple | None = None  # the exact means and standard deviations
 
     def start(self, key):
         """Uniform on (-2, 2)."""
@@ -39,9 +40,6 @@ class Posterior:
             name: part.reshape(shape)
             for (name, shape), part in zip(self.shapes.items(), parts, strict=True)
         }
-
-    def __hash__(self):
-        return id(self)
 
 
 def normal(x, mean, scale):

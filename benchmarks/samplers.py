@@ -7,6 +7,7 @@ draws as {name: (chain, draw, ...)} and a dict of extra figures, off the clock.
 
 import functools
 import os
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -31,20 +32,56 @@ def manychains(_, posterior):
         starts = mc.per_chain(uniform_starts(posterior, seed, default_chains()))
         options = {"data": posterior.data, "keep": posterior.report, "progress": False}
         result = mc.sample(jax.random.key(seed), posterior.logdensity, starts, **options)
-        extras = {"gradients": int(result.stats["gradients"].sum()), "problems": result.problems}
-        return lambda: (result.draws, extras)
+
+        def collect():
+            gradients = int(result.stats["gradients"].sum())
+            share = (
+                gradients * gradient_seconds(posterior, result.kernel) / result.seconds["sampling"]
+            )
+            extras = {"gradients": gradients, "density_share": share, "problems": result.problems}
+            return result.draws, extras | {"diagnosis": result.seconds["diagnosis"]}
+
+        # Only a warm call, which has an odd seed, is worth the further measurements.
+        return collect if seed % 2 else lambda: (result.draws, {"problems": result.problems})
 
     return run
 
 
-def on_every_core(posterior, chain_group, chains=CORES):
+def gradient_seconds(posterior, kernel):
+    """The wall time for each gradient when every core computes nothing else, as the driver would."""
+    from manychains.sampling.placement import Placement, default_chains
+
+    placement = Placement.plan(default_chains(), footprint=2**13)
+    starts = jax.tree.map(lambda x: x / 20, uniform_starts(posterior, 0, placement.size))
+    data, repeats = jax.device_put(posterior.data), 300
+
+    def loop(starts, data):
+        def nudge(_, carry):
+            value, slope = jax.vmap(jax.value_and_grad(posterior.logdensity), (0, None))(
+                carry[0], data
+            )
+            moved = jax.tree.map(lambda x, g: x + 1e-30 * g, carry[0], slope)
+            return moved, carry[1] + (0 if kernel.value_at_end else value.sum())
+
+        return jax.lax.fori_loop(0, repeats, nudge, (starts, 0.0))
+
+    compiled = jax.jit(loop).lower(starts, data).compile(placement.compiler_options(0, True))
+    seconds = []
+    for _ in range(3):
+        began = time.perf_counter()
+        placement.map(lambda *_: jax.block_until_ready(compiled(starts, data)))
+        seconds.append(time.perf_counter() - began)
+    return np.median(seconds) / repeats / placement.chains
+
+
+def on_every_core(posterior, chain_group, chains=CORES, draws=DRAWS):
     """Run `chain_group(key, starts, logdensity, draws)` under one jit, in a thread for each core.
 
     It gets flat starts with a leading axis of chains, and returns draws as (chain, draw, size).
     """
     groups = CORES if ON_CPU else 1
     size = max(chains, 2) // groups or 1
-    draws = DRAWS // (size * groups)
+    draws = draws // (size * groups)
     unravel = ravel_pytree({name: np.zeros(shape) for name, shape in posterior.shapes.items()})[1]
 
     def sample(key, starts, data):
@@ -80,14 +117,14 @@ def each_chain(chain):
     return group
 
 
-def numpyro_nuts(_, posterior, dense):
+def numpyro_nuts(_, posterior, dense, draws=DRAWS, acceptance=0.8):
     from numpyro.infer.hmc import hmc
 
     warmup = 1000
 
     def chain(key, start, logdensity, draws):
         init, step = hmc(lambda x: -logdensity(x), algo="NUTS")
-        state = init(start, warmup, dense_mass=dense, rng_key=key)
+        state = init(start, warmup, dense_mass=dense, target_accept_prob=acceptance, rng_key=key)
 
         def advance(state, _):
             state = step(state)
@@ -95,7 +132,7 @@ def numpyro_nuts(_, posterior, dense):
 
         return jax.lax.scan(advance, state, length=warmup + draws)[1][warmup:]
 
-    return on_every_core(posterior, each_chain(chain))
+    return on_every_core(posterior, each_chain(chain), draws=draws)
 
 
 def blackjax_positions(algorithm, key, state, draws):
@@ -124,12 +161,16 @@ def blackjax_chees(_, posterior):
 
     def group(key, starts, logdensity, draws):
         warmup_key, key = jax.random.split(key)
-        warmup = blackjax.chees_adaptation(logdensity, len(starts), mass_matrix_estimation="diagonal")
-        optimizer = optax.adam(0.25, b1=0, b2=0.95)
+        warmup = blackjax.chees_adaptation(
+            logdensity, len(starts), mass_matrix_estimation="diagonal"
+        )
+        optimizer = optax.adam(0.025, b1=0, b2=0.95)  # as in Hoffman et al. (2021)
         (states, settings), _ = warmup.run(warmup_key, starts, 0.1, optimizer, 500)
         algorithm = blackjax.dynamic_hmc(logdensity, **settings)
         keys = jax.random.split(key, len(starts))
-        return jax.vmap(lambda key, state: blackjax_positions(algorithm, key, state, draws))(keys, states)
+        return jax.vmap(lambda key, state: blackjax_positions(algorithm, key, state, draws))(
+            keys, states
+        )
 
     return on_every_core(posterior, group, chains=32)
 

@@ -21,6 +21,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_docstring(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -1,6 +1,6 @@
 """Judge from the log density whether chains have reached the bulk of the target."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class Records(NamedTuple):
     divergent: np.ndarray
     logdensity: np.ndarray
     vector: np.ndarray
-    gradient: np.ndarray | None
+    gradient: Any  # None if the kernel uses none
 
     @property
     def spread(self) -> float:

@@ -246,7 +246,9 @@ class HMCLearner(GradientLearner):
             exact and self.misfit < _NEARLY_NORMAL
         ):  # all directions turn together, so aim at the turn itself
             length, jitter = QUARTER_TURN, 0.0
-            count = max(np.ceil(length / self.step_size - 0.05), 2 if self.footprint < _CHEAP else 1)
+            count = max(
+                np.ceil(length / self.step_size - 0.05), 2 if self.footprint < _CHEAP else 1
+            )
             learner = self.with_step(length / count)
         elif "step_size" in self.learns and stage > Stage.REFINE:
             learner = self.with_step(min(self.step_size, length, QUARTER_TURN if exact else length))

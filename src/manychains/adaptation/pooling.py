@@ -69,7 +69,8 @@ def _recognise(
     stride = max(len(draws) // 300, 1)  # a relation without noise needs few draws
     draws, gradients, sizes = draws[::stride], gradients[::stride], np.bincount(arrays)
     s, g = draws[:, hub], gradients[:, hub]
-    groups, features = [], []
+    groups: list[tuple[np.ndarray, int, int | None, int]] = []
+    features = []
     for array in np.argsort(-sizes)[:_MOST_CANDIDATES]:
         inside = np.flatnonzero((arrays == array) & (np.arange(len(arrays)) != hub))
         if len(inside) < SMALLEST_GROUP:
@@ -103,7 +104,7 @@ def _recognise(
 def _match_likelihoods(
     x: np.ndarray, g: np.ndarray, location: np.ndarray, prior: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each column of `x`, the I and h under which its draws are likeliest, by Newton's method."""
+    """For each column of `x`, the I and h that make its draws likeliest, by Newton's method."""
     stride, centre = max(len(x) // 600, 1), x.mean(axis=0)
     x, g, prior = x[::stride] - centre, g[::stride], prior[::stride, None]
     pull = prior * (location[::stride, None] - centre)

@@ -161,7 +161,9 @@ class Warmup:
         if warmup.done:
             return warmup._with(windows={})
         spent, stretch = warmup.recorded - warmup.stage_start, self._stretch()
-        length = (max(6 * stretch, spent // 4), 24 * stretch + spent, 8 * stretch, 12 * stretch)[warmup.stage]
+        length = (max(6 * stretch, spent // 4), 24 * stretch + spent, 8 * stretch, 12 * stretch)[
+            warmup.stage
+        ]
         if self.budget and warmup.stage > Stage.REFINE:
             length = -(-(spent + left) // 3)
         return warmup._with(planned=left if left < 1.5 * length else length, fresh=0)
@@ -192,6 +194,7 @@ class Warmup:
                 return learner
             shape = np.shape(learner.rate)  # of the copies that a combinator keeps
             window = self.windows.get(learner.label, np.empty((0, 0, *shape, 0)))
+            structure: Any
             leaves, structure = jax.tree.flatten(learner)
             changed = [np.empty_like(leaf) for leaf in leaves]
             for index in np.ndindex(shape):

@@ -58,7 +58,7 @@ def _identity(function: Any) -> Hashable:
 
 
 def _fingerprint(roots: Sequence[Any]) -> tuple[list, list]:
-    """Marks of all that `roots` can reach, and the objects, which must live for ids to be theirs."""
+    """Marks of all that `roots` reach, and the objects, which must live to keep their ids."""
     marks: list[Any] = []
     seen: dict[int, Any] = {}
     pending = list(roots)
@@ -122,7 +122,8 @@ def _names(code: types.CodeType) -> Iterator[str]:
 
 def static_parts(tree: Any) -> list[Any]:
     """The static fields throughout a pytree, such as a kernel's conditionals."""
-    parts, pending = [], [jax.tree.structure(tree)]
+    parts: list[Any] = []
+    pending: list[Any] = [jax.tree.structure(tree)]
     while pending:
         node = pending.pop()
         if (contents := node.node_data()) is not None:

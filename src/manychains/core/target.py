@@ -28,7 +28,9 @@ class Target:
     tempered: bool = False  # if so, the user's conditionals no longer describe it
 
     @classmethod
-    def binder(cls, logdensity: Callable | None, name: str = "logdensity") -> Callable[..., Self]:
+    def binder(
+        cls, logdensity: Callable | None, name: str = "logdensity"
+    ) -> Callable[..., "Target"]:
         """A function `bind(data=None, constraints=None)` that makes targets of `logdensity`."""
 
         @jax.jit  # so that it is traced once, however many kernels call it
@@ -38,7 +40,7 @@ class Target:
             arguments = (position,) if data is None else (position, data)
             return as_log_value(name, call(name, logdensity, *arguments))
 
-        def bind(data: PyTree = None, constraints: PyTree = None) -> Self:
+        def bind(data: PyTree = None, constraints: PyTree = None) -> Target:
             return cls(lambda position: evaluate(position, data), data, constraints)
 
         return bind

@@ -48,7 +48,7 @@ class OneAtATime(Combinator):
         layout, flat_target = self.flatten(position, target)
         if len({dtype.kind for dtype in layout.dtypes}) > 1:
             raise ValueError(
-                "one_at_a_time got both integers and floats. Put each kind in an mc.block of its own"
+                "one_at_a_time got both integers and floats. Give each kind its own mc.block"
             )
         if self.stacked:
             return self

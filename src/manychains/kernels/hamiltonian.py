@@ -47,7 +47,12 @@ class HMC(Metropolis, GradientKernel):
             momentum, gain = integrators.kick(integrator, momentum, point.force, time)
             peak = jnp.fmax(peak, jnp.sum(point.force**2))
             wanted = index == count - 1 if self.value_at_end else True
-            return self.drift(point, drift * momentum, target, wanted), momentum, gained + gain, peak
+            return (
+                self.drift(point, drift * momentum, target, wanted),
+                momentum,
+                gained + gain,
+                peak,
+            )
 
         start, momentum = self.point_at(state), integrators.launch(integrator, noise[2:])
         zero = jnp.zeros_like(size)

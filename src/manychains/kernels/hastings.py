@@ -100,6 +100,7 @@ def conform(name: str, new: PyTree, old: PyTree) -> PyTree:
     """Give a value from the user's function the structure and dtypes of the one it replaces."""
     if isinstance(old, jax.Array) and isinstance(new, list | tuple):
         new = jnp.asarray(new)
+    structure: Any
     leaves, structure = jax.tree.flatten(old)
     if jax.tree.structure(new) != structure:
         raise ValueError(

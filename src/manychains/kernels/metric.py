@@ -58,7 +58,9 @@ class Metric:
     def _stretched(self, vector: Any, stretch: Any) -> Any:
         if self.directions is None:
             return vector
-        return vector + dot(dot(vector, self.directions) * (stretch - 1), self.directions, transposed=True)
+        return vector + dot(
+            dot(vector, self.directions) * (stretch - 1), self.directions, transposed=True
+        )
 
     def __repr__(self) -> str:
         rank = "" if self.directions is None else f", rank={self.directions.shape[-1]}"

@@ -35,7 +35,7 @@ class _Path(NamedTuple):
     front: _End
     total: jax.Array  # the sum of all momenta
     marks: _Marks
-    count: jax.Array  # of points
+    points: jax.Array
     chosen: VectorState  # among the doublings that are complete
     log_weight: jax.Array
     candidate: VectorState  # among the points of the doubling under way
@@ -61,9 +61,9 @@ class NUTS(GradientKernel):
             )
 
         def grow(path: _Path) -> _Path:
-            for_side, for_point, for_half = uniforms(jax.random.fold_in(key, path.count), 3, dtype)
-            opens, count = _is_power_of_two(path.count), path.count + 1
-            path = _open_doubling(path, opens & (for_side < 0.5), opens & (spans > path.count))
+            for_side, for_point, for_half = uniforms(jax.random.fold_in(key, path.points), 3, dtype)
+            opens, count = _is_power_of_two(path.points), path.points + 1
+            path = _open_doubling(path, opens & (for_side < 0.5), opens & (spans > path.points))
 
             momentum = path.front.momentum + size / 2 * path.front.point.force
             point = self.drift(path.front.point, size * momentum, target)
@@ -74,7 +74,7 @@ class NUTS(GradientKernel):
             log_weight = jnp.where(valid, log_weight, -jnp.inf)
 
             new = _Marks(front.momentum, path.front.momentum, path.total)
-            marks = _mark(path.count % spans == 0, new, path.marks)
+            marks = _mark(path.points % spans == 0, new, path.marks)
             total = path.total + front.momentum
             turned = _turned(marks, front.momentum, total) & (count % spans[1:] == 0)
             # A turn inside the new half discards that half; a turn of the whole only ends it.
@@ -93,7 +93,7 @@ class NUTS(GradientKernel):
                 front=front,
                 total=total,
                 marks=marks,
-                count=count,
+                points=count,
                 chosen=select(jumps, candidate, path.chosen),
                 log_weight=jnp.where(
                     closes, jnp.logaddexp(path.log_weight, log_half), path.log_weight
@@ -113,9 +113,9 @@ class NUTS(GradientKernel):
         )  # fmt: skip
         path = lax.while_loop(lambda path: ~path.done, grow, path)
         return path.chosen, path.flags | {
-            "acceptance": path.acceptance / (path.count - 1).astype(dtype),
+            "acceptance": path.acceptance / (path.points - 1).astype(dtype),
             "logdensity": path.chosen.logdensity,
-            "gradients": path.count - 1,
+            "gradients": path.points - 1,
         }
 
 

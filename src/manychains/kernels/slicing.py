@@ -70,7 +70,7 @@ class SliceSampler(VectorKernel):
             seen = jax.tree.map(jnp.logical_or, seen, defects(point.logdensity))
             return tries + 1, inside, point, left, right, seen
 
-        start = jnp.int32(0), False, state, left, right, {"nan": False, "infinite": False}
+        start: Any = jnp.int32(0), False, state, left, right, {"nan": False, "infinite": False}
         _, found, point, _, _, seen = lax.while_loop(
             lambda carry: ~carry[1] & (carry[0] < _MOST_SHRINKS), shrink, start
         )

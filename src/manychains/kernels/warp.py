@@ -146,4 +146,5 @@ def _project(vector: Any, rows: Any) -> Any:
 def _combine(weights: Any, rows: Any) -> Any:
     if isinstance(weights, np.ndarray):
         return weights @ rows
-    return jnp.sum(weights[:, None] * rows, axis=0)
+    first, *rest = (weights[index] * rows[index] for index in range(len(rows)))
+    return sum(rest, first)

@@ -72,7 +72,7 @@ class Placement:
         if 2 * self.threads * self.hardware.width > cores():  # its own threads get in our way
             options["xla_cpu_multi_thread_eigen"] = False
         if precise and footprint <= _CACHE_BYTES:  # plain loops, whose rounding float64 can bear
-            options["xla_cpu_experimental_ynn_fusion_type"] = ""
+            options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
             options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
         return options
 

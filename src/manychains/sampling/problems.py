@@ -13,6 +13,7 @@ _FLOAT64 = (
     'Turn on float64 with jax.config.update("jax_enable_x64", True) at the start of the program, '
     "and give init and data in float64"
 )
+_RUNAWAY = 1e6  # a standard deviation that, in chains that disagree, suggests no finite mass
 
 
 def faults(
@@ -111,6 +112,12 @@ def _imprecision(stats: Totals, table: Summary, dtype: Any) -> Iterator[str]:
             f"to steps of {np.spacing(height):.2g} in {heights.dtype}, which distorts the target. "
             f"{_FLOAT64 if heights.dtype == np.float32 else 'Check that the density is proper'}, "
             "or drop its constant terms."
+        )
+    if not table.converged and (far := table.sd > _RUNAWAY).any():
+        yield (
+            f"The chains have run away: {table.names[np.argmax(far)]} ranges over "
+            f"{table.sd[far].max():.2g}. Check that the density is proper; a flat prior may need "
+            "to be replaced."
         )
     if np.dtype(dtype).kind == "f":
         coarse = (table.sd > 0) & (table.sd < 8 * np.finfo(dtype).eps * np.abs(table.mean))

@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+.PHONY: example test test-core test-manual test-slow lint benchmark
+
+example: $(VENV)/.installed
+	$(BIN)/python examples/probit.py
+
+test: $(VENV)/.installed-test
+	$(PYTEST)
+
+test-core: $(VENV)/.installed-test
+	$(PYTEST) tests/core tests/kernels tests/sampling
+
+test-manual: $(VENV)/.installed-test
+	$(PYTEST) -m manual
+
+test-slow: $(VENV)/.installed-test
+	$(PYTEST) -m slow
+
+lint: $(VENV)/.installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(VENV)/.installed-benchmark
+	$(BIN)/python benchmarks/race.py $(ARGS)
+	$(BIN)/python benchmarks/engine.py
+	$(BIN)/python benchmarks/diagnostics.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@
