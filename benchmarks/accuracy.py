@@ -12,7 +12,7 @@ def columns(draws):
 
 
 def measure(draws):
-    """By ArviZ, so that no sampler marks its own work. Each entry has a value for each parameter."""
+    """By ArviZ, so that no sampler marks its own work. Entries have a value a parameter."""
     import arviz as az
     import xarray
 

@@ -48,7 +48,7 @@ def manychains(_, posterior):
 
 
 def gradient_seconds(posterior, kernel):
-    """The wall time for each gradient when every core computes nothing else, as the driver would."""
+    """The wall time for each gradient when every core computes nothing else."""
     from manychains.sampling.placement import Placement, default_chains
 
     placement = Placement.plan(default_chains(), footprint=2**13)

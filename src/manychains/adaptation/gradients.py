@@ -24,6 +24,7 @@ from manychains.kernels.warp import Warp
 
 QUARTER_TURN = np.pi / 2
 _NEARLY_NORMAL = 0.25
+_MOST_NUMBERS = 2_000_000  # of draws in one fit, beyond which they are thinned
 # Footprints below which a density costs less than the rest of a step, and above which it is
 # worth compiling twice.
 _CHEAP, _DEAR = 2**12, 2**13
@@ -79,7 +80,10 @@ class GradientLearner(StepLearner):
             scarce = len(sample.draws) < self.size * max(4, self.size / 8)
             new, warp = self._fit(sample, reach=100, scarce=scarce), old.warp
         else:
-            warp = old.warp
+            warp, stride = old.warp, 1 + records.vector.size // _MOST_NUMBERS
+            records = records._replace(
+                vector=records.vector[::-stride], gradient=records.gradient[::-stride]
+            )
             if warp is not None and (self.misfit > _NEARLY_NORMAL or warp.active):
                 rows = metrics.as_rows(records.vector), metrics.as_rows(records.gradient)
                 warp = warps.fit(*rows, self.sizes)

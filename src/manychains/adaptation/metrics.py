@@ -227,7 +227,8 @@ def widened(sample: Sample, metric: Metric, axis: np.ndarray) -> Metric:
     if without_idle_parts(metric).scale.ndim < 2:  # then the nearest thing is one coordinate
         scales, slowest = marginal_scales(metric), np.argmax(np.abs(axis))
         factors = np.ones(len(scales))
-        factors[slowest] = _stretch(sample.draws[:, slowest] / scales[slowest])
+        if abs(axis[slowest]) > 0.5:
+            factors[slowest] = _stretch(sample.draws[:, slowest] / scales[slowest])
         return dataclasses.replace(metric, scale=metric.scale * factors)
     stretch = _stretch(metric.whiten(sample.draws) @ axis)
     return Metric(metric.scale + (stretch - 1) * np.outer(metric.scale @ axis, axis))
@@ -258,7 +259,9 @@ def step_ratio(sample: Sample, old: Metric, new: Metric) -> float:
 
 
 def change(old: Metric, new: Metric) -> float:
-    return float(np.max(np.abs(np.log(marginal_scales(new) / marginal_scales(old)))))
+    """The largest change in a log scale, but for the one in fifty that noise alone may move."""
+    changes = np.sort(np.abs(np.log(marginal_scales(new) / marginal_scales(old))))
+    return float(changes[-1 - len(changes) // 50])
 
 
 def marginal_scales(metric: Metric) -> np.ndarray:

@@ -25,7 +25,7 @@ class _Group(NamedTuple):
     hub: int
     location: int | None
     power: int
-    weight: float
+    weight: float = 1.0
 
 
 def fit(
@@ -69,8 +69,7 @@ def _recognise(
     stride = max(len(draws) // 300, 1)  # a relation without noise needs few draws
     draws, gradients, sizes = draws[::stride], gradients[::stride], np.bincount(arrays)
     s, g = draws[:, hub], gradients[:, hub]
-    groups: list[tuple[np.ndarray, int, int | None, int]] = []
-    features = []
+    groups, features = [], []
     for array in np.argsort(-sizes)[:_MOST_CANDIDATES]:
         inside = np.flatnonzero((arrays == array) & (np.arange(len(arrays)) != hub))
         if len(inside) < SMALLEST_GROUP:
@@ -87,7 +86,7 @@ def _recognise(
             if location != hub:
                 m = 0.0 if location is None else draws[:, location]
                 features.append((squares - 2 * m * total + len(inside) * m**2) * np.exp(-power * s))
-                groups.append((inside[inside != location], hub, location, power))
+                groups.append(_Group(inside[inside != location], hub, location, power))
     if not groups:
         return None
 
@@ -97,8 +96,8 @@ def _recognise(
     products, squares = table[:, 0] @ table[:, 1:], np.einsum("ij,ij->j", table, table)
     explained = np.nan_to_num(products**2 / (squares[0] * squares[1:]))
     best = explained.argmax()
-    weight = 2 * products[best] / squares[1 + best] / groups[best][3]
-    return _Group(*groups[best], weight) if explained[best] > 0.99 and weight > 0 else None
+    weight = 2 * products[best] / squares[1 + best] / groups[best].power
+    return groups[best]._replace(weight=weight) if explained[best] > 0.99 and weight > 0 else None
 
 
 def _match_likelihoods(
