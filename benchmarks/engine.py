@@ -132,9 +132,7 @@ def memory(draws=20_000):
     kept = 16 * draws * 100 * 4
     extra = peak_bytes(draws) - peak_bytes(10)
     sizes = f"{extra / 1e6:.0f} MB / {kept / 1e6:.0f} MB"
-    print(
-        f"| Peak memory above an empty run / kept draws | {sizes} | {extra / kept:.1f}x | at most 2.5x |"
-    )
+    print(f"| Peak memory / kept draws | {sizes} | {extra / kept:.1f}x | at most 2.5x |")
 
 
 if __name__ == "__main__":
