@@ -1,5 +1,6 @@
 """The code in the README and the docs runs, and so does every example, at a small size."""
 
+import os
 import re
 import subprocess
 import sys
@@ -34,6 +35,36 @@ def test_python_blocks_run(page, default_precision, tmp_path, monkeypatch):
     namespace = {"__name__": "manual"}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), namespace)
+
+
+def run_shell_blocks(page, folder, commands):
+    """With `commands`, a dict from names to shell code, in front of the path."""
+    for name, code in commands.items():
+        (folder / name).write_text(f"#!/bin/bash\n{code}\n")
+        (folder / name).chmod(0o755)
+    script = "".join(blocks(ROOT / "docs" / page, "bash"))
+    environment = os.environ | {"PATH": f"{folder}:{os.environ['PATH']}", "HOME": str(folder)}
+    options = {"cwd": folder, "env": environment, "capture_output": True, "text": True}
+    done = subprocess.run(["bash", "-ec", script], timeout=300, **options)
+    assert script and done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_the_command_line_blocks_run(tmp_path):
+    (tmp_path / "model.py").write_text(blocks(ROOT / "docs/command-line.md", "python")[0])
+    commands = {"manychains": f'exec "{sys.executable}" -m manychains "$@"'}
+    assert '"converged": true' in run_shell_blocks("command-line.md", tmp_path, commands)
+
+
+def test_the_slurm_script_gives_each_process_its_place(tmp_path):
+    commands = {"scontrol": "echo localhost", "manychains": 'echo "$@"'}
+    commands["srun"] = 'SLURM_NTASKS=2 SLURM_PROCID=1 exec "$@"'
+    printed = run_shell_blocks("batch-runs.md", tmp_path, commands)
+    assert "--coordinator localhost:29500 --processes 2 --process-id 1" in printed
+
+
+def test_the_cache_settings_run(tmp_path):
+    assert run_shell_blocks("ecosystem.md", tmp_path, {}) == ""
 
 
 def test_make_commands_exist():

@@ -82,7 +82,7 @@ def _run(options: argparse.Namespace) -> Run:
             coordinator_bind_address=options.coordinator if local else None,
         )
     model = read_model(options.model)
-    if options.precision and jax.config.jax_enable_x64 != (options.precision == "float64"):
+    if options.precision and jax.enable_x64.value != (options.precision == "float64"):
         raise ValueError(f"{options.model} sets jax_enable_x64 against --precision; drop one")
     given = vars(options)
     until = {k: given[k] for k in ("ess", "mcse", "max_draws", "max_seconds") if given[k]}

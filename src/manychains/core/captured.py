@@ -36,7 +36,7 @@ def cached(functions: Sequence[Any], settings: Hashable, build: Callable[[], T])
 
     What they capture is noted on exit, since tracing may itself change it, as a counter does.
     """
-    modes = jax.config.jax_enable_x64, str(jax.config.jax_default_device)
+    modes = jax.enable_x64.value, str(jax.default_device.value)
     key = tuple(map(_identity, functions)), settings, modes
     with _lock:
         entry = _programs.pop(key, None)
@@ -67,7 +67,9 @@ def _fingerprint(roots: Sequence[Any]) -> tuple[list, list]:
         if isinstance(value, numbers.Number | str | None):
             marks.append(repr(value))
         elif isinstance(value, np.ndarray) and value.dtype != object:
-            marks.append((value.shape, value.dtype, zlib.crc32(np.ravel(value).view(np.uint8))))
+            marks.append(
+                (value.shape, value.dtype, zlib.crc32(np.ravel(value).view(np.uint8).data))
+            )
         elif id(value) not in seen:
             seen[id(value)] = value
             marks.append(_identity(value) if _known_by_identity(value) else type(value))

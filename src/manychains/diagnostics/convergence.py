@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manychains.diagnostics.blocks import dot
+from manychains.diagnostics.blocks import Array, dot
 from manychains.diagnostics.ranks import Scores
 
 # The chance that a test fires on stationary chains, for all parameters together.
@@ -90,7 +90,7 @@ def _critical_t(degrees: int, level: float) -> float:
     return -stdtrit(degrees, level) if degrees > 0 else np.inf
 
 
-def _separated(quarters: np.ndarray, level: float) -> np.ndarray:
+def _separated(quarters: np.ndarray, level: float) -> Array:
     """Do chains remember where they were? Compare their first and last quarters across chains.
 
     The covariance of the two is the share of the variance that lasts. Short-lived
@@ -111,7 +111,7 @@ def _separated(quarters: np.ndarray, level: float) -> np.ndarray:
     return (lasting > _LASTING_SHARE) & (correlated | (between > ratio * within))
 
 
-def _drifting(quarters: np.ndarray, level: float) -> np.ndarray:
+def _drifting(quarters: np.ndarray, level: float) -> Array:
     """Do chains move together? A paired t test of the first quarter against the last half."""
     chains = quarters.shape[-2]
     change = quarters[..., 2:].mean(axis=-1) - quarters[..., 0]
@@ -120,7 +120,7 @@ def _drifting(quarters: np.ndarray, level: float) -> np.ndarray:
     return np.abs(change.mean(axis=-1)) > np.maximum(_SMALL_DRIFT, chance)
 
 
-def _stray(halves: np.ndarray, variance: np.ndarray, half: int, level: float) -> np.ndarray:
+def _stray(halves: np.ndarray, variance: np.ndarray, half: int, level: float) -> Array:
     """Is a chain an outlier among the rest, all along or for half of the run? (Grubbs's test.)"""
     chains = halves.shape[-2]
     critical = _critical_t(chains - 2, level / (6 * chains))
@@ -141,7 +141,7 @@ def _stray(halves: np.ndarray, variance: np.ndarray, half: int, level: float) ->
     return (is_outlier[..., 0] & all_along) | excursion.any(axis=-1)
 
 
-def _stuck(moved: np.ndarray, moves: np.ndarray, level: float) -> np.ndarray:
+def _stuck(moved: Array, moves: np.ndarray, level: float) -> np.ndarray:
     """Does a chain stand still for the run, or half of it, when the others' pace rules that out?"""
     _, chains, steps = moved.shape
     half = steps // 2

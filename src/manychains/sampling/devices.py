@@ -65,7 +65,7 @@ class Hardware:
 
     @classmethod
     def choose(cls, devices: Any) -> Self:
-        if devices is None and jax.config.jax_default_device is not None:
+        if devices is None and jax.default_device.value is not None:
             return cls()
         chosen, everyone = _listed(devices), Hosts(jax.process_count(), jax.process_index())
         processes = {device.process_index for device in chosen}
@@ -75,7 +75,7 @@ class Hardware:
                 "include some of every process, as jax.devices() do"
             )
         own = [device for device in chosen if device.process_index == everyone.index]
-        usual = own == jax.local_devices()[:1] and jax.config.jax_default_device is None
+        usual = own == jax.local_devices()[:1] and jax.default_device.value is None
         mesh = None if usual else jax.sharding.Mesh(np.array(own), (AXIS,))
         return cls(mesh, everyone if len(processes) > 1 else Hosts())
 

@@ -105,7 +105,7 @@ class Placement:
         groups = list(enumerate(self.groups))
         if brief:
             return [work(*group) for group in groups]
-        x64 = jax.config.jax_enable_x64  # which a context manager sets for one thread only
+        x64 = jax.enable_x64.value  # which a context manager sets for one thread only
 
         def run(thread: int) -> list[T]:
             with jax.enable_x64(x64):

@@ -35,7 +35,7 @@ def describe(
 ) -> dict[str, Any]:
     """For the manifest. `init` and `kernel` are as the user gave them."""
     versions = {name: importlib.metadata.version(name) for name in ("manychains", "jax")}
-    setup = {"processes": chains.placement.hosts.count, "float64": jax.config.jax_enable_x64}
+    setup = {"processes": chains.placement.hosts.count, "float64": jax.enable_x64.value}
     return {
         "software": versions | {"backend": jax.default_backend()},
         "key": np.asarray(jax.random.key_data(key)).tolist(),
