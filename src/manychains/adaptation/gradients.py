@@ -94,7 +94,7 @@ class GradientLearner(StepLearner):
                 new = metrics.widened(sample, new, axis)
             learner = self._measured(sample, new).replace(misfit=misfit)
         metric = dataclasses.replace(new, warp=warp)
-        kernel = self.kernel.replace(metric=metric, divergence=_divergence(warp))
+        kernel = self.kernel.replace(metric=metric, divergence=_divergence(warp, learner.misfit))
         unit = self.unit * metrics.step_ratio(sample, old, new)
         # A warp improves with the draws that it lets the chains reach.
         unfinished = warp is not None and warp.active and records.logdensity.size < 1400
@@ -159,10 +159,15 @@ class GradientLearner(StepLearner):
         return self.replace(step_size=step_size, kernel=self.kernel.replace(step_size=step_size))
 
 
-def _divergence(warp: Warp | None) -> float:
-    """A strong scaling hides most of a funnel, but if its anchor is a little off, the end of the
-    neck stays out of reach. Modest energy errors are then the only sign."""
-    return 25.0 if warp is not None and np.abs(warp.scaling.spread).max() > 0.6 else DIVERGENCE
+def _divergence(warp: Warp | None, misfit: float) -> float:
+    """The energy error to report, which is lower where there are other signs of a funnel.
+
+    A strong scaling hides most of one, but if its anchor is a little off, the end of the neck
+    stays out of reach. Modest energy errors are then the only sign.
+    """
+    if warp is not None and np.abs(warp.scaling.spread).max() > 0.6:
+        return 25.0
+    return 100.0 if misfit > 3 else DIVERGENCE
 
 
 def _unwarped(records: Records, warp: Warp | None) -> tuple[Any, Any]:
