@@ -28,6 +28,7 @@ import samplers
 jax.config.update("jax_enable_x64", True)
 
 OURS, COLD_ESS = "manychains", 10_000
+PEERS = [name for name in samplers.SAMPLERS if name != OURS]
 OTHERS = more_posteriors.LARGE | more_posteriors.UNSEEN
 SETS = {
     "eight": posteriors.CATALOGUE,
@@ -165,6 +166,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--posteriordb", type=Path, default=posteriors.DEFAULT_DATABASE)
     parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))
+    parser.add_argument("--peers", nargs="+", choices=PEERS, help="by default, all that suit")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--cap", type=int, default=120, help="seconds allowed for one call")
     parser.add_argument("--margin", type=float, default=1.5)
@@ -180,8 +182,7 @@ def main():
     resumed = options.log and options.log.exists()
     records = json.loads(options.log.read_text()) if resumed else []
     for group in options.sets:
-        peers = list(samplers.SAMPLERS)[1:] if group == "eight" else ["numpyro-diagonal"]
-        peers += ["numpyro-dense"] * (group == "unseen")
+        peers = options.peers or {"eight": PEERS, "large": PEERS[:1], "unseen": PEERS[:2]}[group]
         for name in SETS[group]:
             reference = None
             for seed in range(options.seeds):
