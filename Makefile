@@ -18,7 +18,7 @@ test-manual: $(VENV)/.installed-test
 	$(PYTEST) -m manual
 
 test-slow: $(VENV)/.installed-test
-	$(PYTEST) -m slow
+	XLA_FLAGS= $(PYTEST) -m slow  # these run long enough for optimised code to pay
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
