@@ -15,6 +15,10 @@ def columns(draws):
     )
 
 
+def least_ess(own):
+    return float(np.minimum(own["bulk"], own["tail"]).min())
+
+
 def measure(draws):
     """Moments and diagnostics, each with a value a parameter."""
     x = columns(draws)
@@ -47,8 +51,14 @@ def by_manychains(x):
 
 def fault(own, reference):
     """What is wrong with the measures `own`, or "". A right run fails one time in a thousand."""
-    if not np.max(own["rhat"]) < 1.01:
-        return f"R-hat {np.max(own['rhat']):.3f}"
+    return unmixed(own) or disagreement(own, reference)
+
+
+def unmixed(own):
+    return "" if np.max(own["rhat"]) < 1.01 else f"R-hat {np.max(own['rhat']):.3f}"
+
+
+def disagreement(own, reference):
     limit = norm.isf(0.001 / (4 * len(own["mean"])))
     for moment in ("mean", "sd"):
         error = np.hypot(own[f"{moment}_error"], reference[f"{moment}_error"])
