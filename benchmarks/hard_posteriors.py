@@ -1,4 +1,4 @@
-"""Eleven hard posteriors from posteriordb, as NumPyro models in the coordinates of their Stan code.
+"""Eleven hard posteriors from posteriordb, as NumPyro models parameterised as in Stan.
 
 They have funnels, ridges, walls and heavy tails, which are left in on purpose. Use float64.
 """
