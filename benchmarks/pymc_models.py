@@ -1,5 +1,9 @@
-"""The eight posteriors in PyMC, for nutpie. Names match the `report` of each JAX density."""
+"""The eight posteriors and the hard ones in PyMC, for nutpie.
 
+Names match the `report` of each JAX density. The hard ones have its coordinates too.
+"""
+
+import hard_posteriors
 import numpy as np
 import pymc as pm
 import pytensor
@@ -67,6 +71,139 @@ def irt(data):
     b = pm.Normal("b", pm.Normal("mu", 0, 5), pm.HalfCauchy("sigma_b", 2), shape=items)
     logits = a[:, None] * (theta - b[:, None])
     pm.Potential("y", -pt.sum(pt.softplus((1 - 2 * data["y"]) * logits)))
+
+
+def eight_schools_centered(data):
+    y, sigma = data
+    theta = pm.Normal("theta", pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5), shape=len(y))
+    pm.Normal("y", theta, sigma, observed=y)
+
+
+def gp_pois_regr(data):
+    x, k = data
+    rho, alpha = pm.Gamma("rho", 25, 4), pm.HalfNormal("alpha", 2)
+    covariance = alpha**2 * pt.exp(-0.5 * (x[:, None] - x) ** 2 / rho**2) + 1e-10 * np.eye(len(x))
+    f = pt.linalg.cholesky(covariance) @ pm.Normal("f_tilde", shape=len(x))
+    pm.Poisson("k", pt.exp(pm.Deterministic("f", f)), observed=k)
+
+
+def increasing(name, size):
+    """Flat on the positive increasing vectors, whose logarithms are ordered as in NumPyro."""
+    u = pm.Flat(f"{name}_free", shape=size)
+    logs = pt.cumsum(pt.concatenate([u[:1], pt.exp(u[1:])]))
+    pm.Potential(f"{name}_jacobian", u[1:].sum() + logs.sum())
+    return pm.Deterministic(name, pt.exp(logs))
+
+
+def hmm_example(data):
+    (y,) = data
+    mu = increasing("mu", 2)
+    shares = {name: pm.Uniform(f"{name}_free") for name in ("theta1", "theta2")}
+    rows = [pm.Deterministic(name, pt.stack([p, 1 - p])) for name, p in shares.items()]
+    emissions = [-0.5 * (y - mu[k]) ** 2 for k in range(2)]
+
+    def forward(emit0, emit1, path0, path1, stay0, leave0, leave1, stay1):
+        into0 = pt.logaddexp(path0 + stay0, path1 + leave1)
+        return into0 + emit0, pt.logaddexp(path0 + leave0, path1 + stay1) + emit1
+
+    paths, _ = pytensor.scan(  # over scalars, for which Numba allocates nothing
+        forward,
+        sequences=[emission[1:] for emission in emissions],
+        outputs_info=[emission[0] for emission in emissions],
+        non_sequences=[pt.log(row[k]) for row in rows for k in range(2)],
+    )
+    prior = -0.5 * pt.sum((mu - np.array([3.0, 10.0])) ** 2)
+    pm.Potential("y", prior + pt.logaddexp(paths[0][-1], paths[1][-1]))
+
+
+def lotka_volterra(data):
+    (y,) = data
+    theta = pm.TruncatedNormal("theta", [1, 0.05, 1, 0.05], [0.5, 0.05, 0.5, 0.05], lower=0)
+    z_init = pm.LogNormal("z_init", np.log(10), 1, shape=2)
+    substeps = hard_posteriors.SUBSTEPS
+
+    def advance(prey, predators, alpha, beta, gamma, delta):
+        def slope(x):
+            return np.array([alpha - beta * pt.exp(x[1]), delta * pt.exp(x[0]) - gamma], object)
+
+        return list(hard_posteriors.runge_kutta(slope, np.array([prey, predators], object)))
+
+    paths, _ = pytensor.scan(
+        advance,
+        outputs_info=[pt.log(z_init[k]) for k in range(2)],
+        non_sequences=[theta[k] for k in range(4)],
+        n_steps=substeps * (len(y) - 1),
+    )
+    later = pt.stack(paths, axis=1)[substeps - 1 :: substeps]
+    logs = pt.concatenate([pt.log(z_init)[None], later])
+    pm.LogNormal("y", logs, pm.LogNormal("sigma", -1, 1, shape=2), observed=y)
+
+
+def radon_slope_centered(data):
+    county, floor, y = data
+    alpha, beta = (
+        pm.Normal(k, pm.Normal(f"mu_{k}", 0, 10), pm.HalfNormal(f"sigma_{k}"), shape=85)
+        for k in ("alpha", "beta")
+    )
+    pm.Normal("y", alpha[county] + beta[county] * floor, pm.HalfNormal("sigma_y"), observed=y)
+
+
+def pilots(data):
+    group, scenario, y = data
+    a, b = (
+        pm.Normal(k, 10 * pm.Normal(f"mu_{k}"), pm.Uniform(f"sigma_{k}", 0, 100), shape=size)
+        for k, size in {"a": 5, "b": 8}.items()
+    )
+    pm.Normal("y", a[group] + b[scenario], pm.Uniform("sigma_y", 0, 100), observed=y)
+
+
+def mh(data):
+    occasions, y = data
+    omega, eps = pm.Uniform("omega"), pm.Normal("eps_raw", shape=len(y))
+    logits = pm.math.logit(pm.Uniform("mean_p")) + pm.Uniform("sigma", 0, 5) * eps
+    present = pt.log(omega) + y * logits - occasions * pt.softplus(logits)
+    pm.Potential("y", pt.where(y > 0, present, pt.logaddexp(present, pt.log1p(-omega))).sum())
+
+
+def ovarian_horseshoe(data):
+    x, y, (scale_global, scale_intercept, slab_scale, slab_df) = data
+    scales = pm.HalfCauchy("tau", 2 * scale_global) * pm.HalfCauchy("lambda", 1, shape=x.shape[1])
+    slab = slab_scale**2 * pm.InverseGamma("caux", slab_df / 2, slab_df / 2)
+    beta = pm.Normal("z", shape=x.shape[1]) * scales * pt.sqrt(slab / (slab + scales**2))
+    logits = pm.Normal("beta0", 0, scale_intercept) + pt.dot(x, beta)
+    pm.Potential("y", -pt.sum(pt.softplus((1 - 2 * y) * logits)))
+
+
+def accel_splines(data):
+    def spline(suffix, centre, spread, linear, basis):
+        intercept = pm.StudentT(f"Intercept{suffix}", nu=3, mu=centre, sigma=spread)
+        fixed = pt.dot(linear, pm.Flat(f"bs{suffix}", shape=linear.shape[1]))
+        scale = pm.HalfStudentT(f"sds{suffix}", nu=3, sigma=36)
+        weights = scale * pm.Normal(f"zs{suffix}", shape=basis.shape[1])
+        return intercept + fixed + pt.dot(basis, weights)
+
+    sigma = pt.exp(spline("_sigma", 0, 10, *data[3:]))
+    pm.Normal("Y", spline("", -13, 36, *data[1:3]), sigma, observed=data[0])
+
+
+def uk_drivers(data):
+    x, w, y = data
+    mu = pm.Uniform("mu", *hard_posteriors.level_bounds(y), shape=len(y))
+    seasonal, sigma = pm.Flat("seasonal", shape=len(y)), increasing("sigma", 3)
+    years = hard_posteriors.yearly_sums(seasonal, len(y))
+    pm.Potential("prior", pm.logp(pm.StudentT.dist(nu=4), sigma).sum())
+    pm.Potential("seasons", pm.logp(pm.Normal.dist(0, sigma[0]), years).sum())
+    pm.Potential("level", pm.logp(pm.Normal.dist(0, sigma[1]), pt.diff(mu)).sum())
+    mean = mu + pm.Flat("beta") * x + pm.Flat("lambda") * w + seasonal
+    pm.Normal("y", mean, sigma[2], observed=y)
+
+
+def election88(data):
+    groups, x, asked, votes = data
+    logits = pt.dot(x, pm.Normal("beta", 0, 100, shape=x.shape[1]))
+    for (name, size), group in zip(hard_posteriors.ELECTION_GROUPS.items(), groups, strict=True):
+        logits += pm.Normal(name, 0, pm.Uniform(f"sigma_{name}", 0, 100), shape=size)[group]
+    pm.Potential("y", pt.sum(votes * logits - asked * pt.softplus(logits)))
 
 
 def build(name, data):

@@ -3,10 +3,17 @@
 `SAMPLERS[name](posterior_name, posterior)` imports what it needs and returns `run(seed)`. That
 call is what is timed, compilation included the first time. It returns a function that gives the
 draws as {name: (chain, draw, ...)} and a dict of extra figures, off the clock.
+
+`RATIONED[name](posterior_name, posterior)` is for posteriors on which a peer might take many
+minutes. It compiles, and returns `run(seed, cap, allowance)`. That makes the whole warm-up, or ends
+the process after `cap` seconds, and samples for at most about `allowance` seconds. It returns the
+draws, and the seconds to charge for them.
 """
 
 import functools
 import os
+import signal
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -17,6 +24,7 @@ DRAWS = 20_000
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 ON_CPU = jax.default_backend() == "cpu"
 CHAINS = int(np.clip(4 * CORES, 16, 64)) if ON_CPU else 256  # as manychains has by default
+NUTS_CHAINS, NUTS_WARMUP = max(CORES, 2), 1000
 
 
 def uniform_starts(posterior, seed, chains):
@@ -24,7 +32,7 @@ def uniform_starts(posterior, seed, chains):
     return {name: rng.uniform(-2, 2, (chains, *shape)) for name, shape in posterior.shapes.items()}
 
 
-def manychains(_, posterior):
+def manychains(_, posterior, profile=True):
     import manychains as mc
 
     def run(seed):
@@ -35,7 +43,7 @@ def manychains(_, posterior):
         def collect():
             extras = {"problems": result.problems, "diagnosis": result.seconds["diagnosis"]}
             extras["gradients"] = int(result.stats["gradients"].sum())
-            if seed == 1:  # the first warm call
+            if profile and seed == 1:  # the first warm call
                 extras["density_share"] = density_share(posterior, result)
             return result.draws, extras
 
@@ -113,7 +121,7 @@ def each_chain(chain):
 def numpyro_nuts(_, posterior, dense, draws=DRAWS, acceptance=0.8):
     from numpyro.infer.hmc import hmc
 
-    warmup = 1000
+    warmup = NUTS_WARMUP
 
     def chain(key, start, logdensity, draws):
         init, step = hmc(lambda x: -logdensity(x), algo="NUTS")
@@ -136,20 +144,26 @@ def blackjax_positions(algorithm, key, state, draws):
     return jax.lax.scan(advance, state, jax.random.split(key, draws))[1]
 
 
-def blackjax_low_rank(_, posterior):
+def low_rank_warmup(key, start, logdensity):
     import blackjax
     from blackjax.adaptation.low_rank_adaptation import build_growing_window_schedule
 
+    # With its default schedule and start, it does not converge on kidiq.
+    warmup = blackjax.window_adaptation_low_rank(
+        blackjax.nuts,
+        logdensity,
+        gradient_based_init=True,
+        schedule_fn=build_growing_window_schedule,
+    )
+    return warmup.run(key, start, NUTS_WARMUP)[0]
+
+
+def blackjax_low_rank(_, posterior):
+    import blackjax
+
     def chain(key, start, logdensity, draws):
         warmup_key, key = jax.random.split(key)
-        # With its default schedule and start, it does not converge on kidiq.
-        warmup = blackjax.window_adaptation_low_rank(
-            blackjax.nuts,
-            logdensity,
-            gradient_based_init=True,
-            schedule_fn=build_growing_window_schedule,
-        )
-        (state, settings), _ = warmup.run(warmup_key, start, 1000)
+        state, settings = low_rank_warmup(warmup_key, start, logdensity)
         return blackjax_positions(blackjax.nuts(logdensity, **settings), key, state, draws)
 
     return on_every_core(posterior, each_chain(chain))
@@ -175,32 +189,187 @@ def blackjax_chees(_, posterior):
     return on_every_core(posterior, group, chains=32)
 
 
+def nutpie_sample(compiled, seed, low_rank, **options):
+    import nutpie
+
+    # The raw trace spares nutpie the time of building an ArviZ object.
+    return nutpie.sample(
+        compiled, draws=DRAWS // NUTS_CHAINS, chains=NUTS_CHAINS, seed=seed, progress_bar=False,
+        adaptation="low_rank" if low_rank else "diag", return_raw_trace=True, **options,
+    )  # fmt: skip
+
+
+def nutpie_draws(posterior, trace):
+    """As many draws after warm-up as every chain has."""
+    import pyarrow
+
+    shapes = jax.eval_shape(posterior.report, {k: np.zeros(s) for k, s in posterior.shapes.items()})
+    batches, stats = (list(map(pyarrow.record_batch, part)) for part in trace.get_arrow_trace())
+    warmup = sum(stats[0].column("tuning").to_pylist())
+    count = min(map(len, batches)) - warmup
+
+    def read(column, shape):
+        column = column.flatten() if hasattr(column, "flatten") else column
+        return np.asarray(column).reshape(-1, *shape)[warmup : warmup + count]
+
+    return {k: np.array([read(b.column(k), x.shape) for b in batches]) for k, x in shapes.items()}
+
+
 def nutpie_nuts(name, posterior, low_rank):
     import nutpie
     import pymc_models
 
     model = pymc_models.build(name, posterior.data)
     compiled = functools.cache(lambda: nutpie.compile_pymc_model(model, backend="numba"))
-    shapes = jax.eval_shape(posterior.report, {k: np.zeros(s) for k, s in posterior.shapes.items()})
-    chains = max(CORES, 2)
-    draws = DRAWS // chains
 
     def run(seed):
-        # The raw trace spares nutpie the time of building an ArviZ object.
-        trace = nutpie.sample(
-            compiled(), draws=draws, chains=chains, cores=CORES, seed=seed, progress_bar=False,
-            adaptation="low_rank" if low_rank else "diag", return_raw_trace=True,
-        )  # fmt: skip
+        trace = nutpie_sample(compiled(), seed, low_rank, cores=CORES)
+        return lambda: (nutpie_draws(posterior, trace), {})
 
-        def collect():
-            batches = trace.get_arrow_trace()[0]
-            columns = {
-                name: np.array([batch.column(name).to_pylist()[-draws:] for batch in batches])
-                for name in shapes
-            }
-            return {k: x.reshape(chains, draws, *shapes[k].shape) for k, x in columns.items()}, {}
+    return run
 
-        return collect
+
+def charge(logs, count):
+    """The seconds of the slowest chain for `count` draws, and for their share of its warm-up.
+
+    A chain's log has rows of (draws after warm-up, seconds). A faster chain's further draws are
+    neither used nor charged, as in a whole run, which lasts as long as its slowest chain.
+    """
+    warm, end = np.transpose([np.interp([0, count], *np.transpose(log)) for log in logs])
+    share = count / (DRAWS // NUTS_CHAINS)
+    return {"seconds": float(np.max(share * warm + end - warm)), "warmup": float(warm.max())}
+
+
+def rationed(posterior, warm_up, step):
+    """`warm_up(key, start, logdensity)` gives a state, and `step(state, logdensity)` the next one
+    with its position. Each chain has a thread, and reads the clock between compiled loops."""
+    most, data = DRAWS // NUTS_CHAINS, jax.device_put(posterior.data)
+    origin, unravel = ravel_pytree({k: np.zeros(shape) for k, shape in posterior.shapes.items()})
+
+    def density(data):
+        return lambda x: posterior.logdensity(unravel(x), data)
+
+    def begin(key, start, data):
+        return warm_up(key, start, density(data))
+
+    def advance(state, positions, first, last, data):
+        def body(i, carry):
+            state, position = step(carry[0], density(data))
+            return state, carry[1].at[i].set(position)
+
+        return jax.lax.fori_loop(first, last, body, (state, positions))
+
+    def empty():
+        return jax.block_until_ready(jax.numpy.zeros((most, len(origin))))
+
+    begin = jax.jit(begin).lower(jax.random.key(0), origin, data).compile()
+    advance = (
+        jax.jit(advance, donate_argnums=1).lower(begin.out_info, empty(), 0, 0, data).compile()
+    )
+    report = jax.jit(jax.vmap(jax.vmap(lambda x: posterior.report(unravel(x)))))
+
+    def run(seed, cap, allowance):
+        def warm(key, start):
+            began = time.perf_counter()
+            return jax.block_until_ready(begin(key, start, data)), time.perf_counter() - began
+
+        def sample(warmed, positions):
+            (state, warmup), done, goal, began = warmed, 0, 10, time.perf_counter()
+            log = [(0, warmup)]
+            while goal > done:
+                state, positions = jax.block_until_ready(
+                    advance(state, positions, done, goal, data)
+                )
+                done, spent = goal, time.perf_counter() - began
+                log.append((done, warmup + spent))
+                goal = min(most, 2 * done, int(done * allowance / spent))
+            return positions, log
+
+        starts = jax.tree.leaves(uniform_starts(posterior, seed, NUTS_CHAINS))
+        starts = np.hstack([leaf.reshape(NUTS_CHAINS, -1) for leaf in starts])
+        keys = list(jax.random.split(jax.random.key(seed), NUTS_CHAINS))
+        with ThreadPoolExecutor(NUTS_CHAINS) as pool:
+            signal.alarm(cap)
+            warmed = list(pool.map(warm, keys, starts))
+            signal.alarm(0)
+            chains, logs = zip(*pool.map(sample, warmed, [empty() for _ in keys]), strict=True)
+        count = min(log[-1][0] for log in logs)
+        draws = report(np.array([np.asarray(chain)[:count] for chain in chains]))
+        return jax.device_get(draws), charge(logs, count)
+
+    return run
+
+
+def rationed_numpyro(_, posterior, dense):
+    from numpyro.infer.hmc import hmc
+
+    def kernel(key, start, logdensity):
+        init, step = hmc(lambda x: -logdensity(x), algo="NUTS")
+        return init(start, NUTS_WARMUP, dense_mass=dense, rng_key=key), step
+
+    def warm_up(key, start, logdensity):
+        state, step = kernel(key, start, logdensity)
+        return jax.lax.fori_loop(0, NUTS_WARMUP, lambda _, state: step(state), state)
+
+    def step(state, logdensity):
+        # NumPyro's step needs its `init` to have been traced. The compiler drops that call.
+        state = kernel(state.rng_key, state.z, logdensity)[1](state)
+        return state, state.z
+
+    return rationed(posterior, warm_up, step)
+
+
+def rationed_blackjax(_, posterior):
+    import blackjax
+
+    def warm_up(key, start, logdensity):
+        warmup_key, key = jax.random.split(key)
+        return key, *low_rank_warmup(warmup_key, start, logdensity)
+
+    def step(carry, logdensity):
+        key, state, settings = carry
+        key, own = jax.random.split(key)
+        state, _ = blackjax.nuts(logdensity, **settings).step(own, state)
+        return (key, state, settings), state.position
+
+    return rationed(posterior, warm_up, step)
+
+
+def rationed_nutpie(name, posterior, low_rank):
+    import nutpie
+    import pymc_models
+
+    compiled = nutpie.compile_pymc_model(pymc_models.build(name, posterior.data), backend="numba")
+    most = DRAWS // NUTS_CHAINS
+
+    def run(seed, cap, allowance):
+        logs, began = [[] for _ in range(NUTS_CHAINS)], time.perf_counter()
+
+        def note(chains):
+            for log, chain in zip(logs, chains, strict=True):
+                done = chain.finished_draws - chain.total_draws + most  # negative in warm-up
+                if not log or done > log[-1][0]:
+                    log.append((done, time.perf_counter() - began))
+
+        signal.alarm(cap)
+        options = {"blocking": False, "progress_callback": note, "progress_rate": 20}
+        sampler = nutpie_sample(compiled, seed, low_rank, cores=NUTS_CHAINS, **options)
+        deadline, trace = np.inf, None
+        while trace is None:
+            try:
+                trace = sampler.wait(timeout=0.1)
+            except TimeoutError:
+                if time.perf_counter() > deadline:
+                    trace = sampler.abort()
+                elif deadline == np.inf and all(log and log[-1][0] >= 0 for log in logs):
+                    signal.alarm(0)
+                    deadline = time.perf_counter() + allowance
+        ended = time.perf_counter() - began
+        signal.alarm(0)
+        draws = nutpie_draws(posterior, trace)
+        count = next(iter(draws.values())).shape[1]
+        whole = [log if log[-1][0] >= count else [*log, (count, ended)] for log in logs]
+        return draws, charge(whole, count)
 
     return run
 
@@ -213,4 +382,11 @@ SAMPLERS = {
     "blackjax-low-rank": blackjax_low_rank,
     "nutpie-diagonal": functools.partial(nutpie_nuts, low_rank=False),
     "nutpie-low-rank": functools.partial(nutpie_nuts, low_rank=True),
+}
+RATIONED = {
+    "numpyro-diagonal": functools.partial(rationed_numpyro, dense=False),
+    "numpyro-dense": functools.partial(rationed_numpyro, dense=True),
+    "blackjax-low-rank": rationed_blackjax,
+    "nutpie-diagonal": functools.partial(rationed_nutpie, low_rank=False),
+    "nutpie-low-rank": functools.partial(rationed_nutpie, low_rank=True),
 }
