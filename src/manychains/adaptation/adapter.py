@@ -7,6 +7,7 @@ from typing import Generic, Literal, Self, TypeAlias, TypeVar, dataclass_transfo
 
 import numpy as np
 
+from manychains.core.curvature import Curvature
 from manychains.core.kernel import Kernel
 from manychains.core.numerics import Array, Flag, Scalar
 from manychains.core.pytrees import PyTree, pytree, static
@@ -39,6 +40,7 @@ class Window:
     fresh: int = static()
     _weights: Array | None = None  # of the chains, if they are not to count equally
     _step_ratio: Scalar = 1.0  # how much longer a step can be, after a change of the metric
+    _curvature: Curvature | None = static(default=None)  # of the whole target, in free coordinates
 
     def _replace(self, **changes: PyTree) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]

@@ -14,14 +14,16 @@ from manychains.adaptation.burn_in import Restart
 from manychains.adaptation.samples import STEEP
 from manychains.adaptation.step_size import Steering, StepSize
 from manychains.core.constraints import Shape
+from manychains.core.curvature import Curvature
 from manychains.core.info import Info
-from manychains.core.kernel import Kernel, is_floating, map_kernels
+from manychains.core.kernel import Kernel, map_kernels
 from manychains.core.numerics import Array, Flag, each, namespace
 from manychains.core.pytrees import PyTree, find, is_traced, pytree, static
 from manychains.core.target import Target
 from manychains.kernels.gradient import GradientKernel
 from manychains.kernels.hmc import HMC
 from manychains.kernels.parallel_tempering import numbers_of
+from manychains.kernels.reparameterisation import Reparameterisation
 from manychains.kernels.vector import VectorKernel, VectorState
 
 Records: TypeAlias = Mapping[int, Array]  # by label, with the leading axes (draw, chain)
@@ -155,6 +157,7 @@ def each_adaptive(
     records: Mapping[int, Array],
     phase: Phase,
     fresh: int,
+    curvature: Curvature | None = None,
 ) -> Kernel:
     """Apply `change`, such as `Adaptive.updated`, throughout a kernel, and to each copy apart."""
 
@@ -162,8 +165,8 @@ def each_adaptive(
         # Early draws may be anywhere, so the fits work in the widest type and check their results.
         widest = jax.dtypes.canonicalize_dtype(float) if is_traced(records) else float
         with np.errstate(all="ignore"):
-            new = change(adaptive, adaptive.window(records.astype(widest), phase, fresh))
-            return _conformed(new, adaptive)
+            window = adaptive.window(records.astype(widest), phase, fresh)
+            return _conformed(change(adaptive, window._replace(_curvature=curvature)), adaptive)
 
     def visit(inner: Kernel) -> Kernel:
         if not isinstance(inner, Adaptive):
@@ -194,7 +197,7 @@ def _conformed(new: Adaptive, old: Adaptive) -> Adaptive:
             "an adapter made a fraction of an integer. Give that one as a float at first"
         )
     leaves = [a if a is b else a.astype(b.dtype) for a, b in pairs]
-    if [structure, *(x.shape for x in leaves)] != [wanted, *(x.shape for x in olds)]:
+    if structure != wanted or lasting_shapes(new) != lasting_shapes(old):
         raise ValueError(
             "an adapter changed the structure or a shape of its state or of the kernel's settings. "
             "Give them their lasting shapes in its init"
@@ -202,14 +205,10 @@ def _conformed(new: Adaptive, old: Adaptive) -> Adaptive:
     return jax.tree.unflatten(structure, leaves)
 
 
-def in_dtype(tree: PyTree, dtype: np.dtype) -> PyTree:
-    """With every leaf an array, and every float of this dtype."""
-
-    def convert(leaf: Array) -> Array:
-        leaf = (jnp if is_traced(leaf) else np).asarray(leaf)
-        return leaf.astype(dtype) if is_floating(leaf) else leaf
-
-    return jax.tree.map(convert, tree)
+def lasting_shapes(tree: PyTree) -> list[Shape]:
+    """Of the leaves. A reparameterisation has none: it takes the form that the target needs."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Reparameterisation))
+    return [np.shape(node) for node in nodes if not isinstance(node, Reparameterisation)]
 
 
 def lean(kernel: Kernel) -> Kernel:

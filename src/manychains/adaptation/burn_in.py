@@ -17,7 +17,9 @@ _WIDEST_SPREAD = 5.0  # of a hierarchy's log density in equilibrium, in that of 
 _AT_REST = 2.0  # such deviations that a chain at rest may gain within a window
 _PATIENCE = 60  # draws in a window, after which a low chain is taken to be in another mode
 _WAITING = 0.1  # the weight of a chain that has arrived: the metric is for those still on their way
-_NEGLIGIBLE = 50.0  # a mode lighter than another by this much, in log mass, counts for nothing
+# A mode lighter than another by this much, in log mass, would not get one draw in a million.
+_NEGLIGIBLE = 15.0
+_LARGEST_FALL = 50.0  # in log mass, from a start that may be a narrow spike
 _LEAST_DRAWS = 10  # of a chain, from which to judge the volume of its mode
 _MOST_WIDENING = 10.0  # allowed in the logarithm of a width, if the starts show none
 
@@ -96,20 +98,38 @@ class BurnIn(Adapter[Kernel, Arrival]):
         noise = namespace(gains).maximum(spread, median(window.logdensity.std(axis=0)))
         settled = gains.max() < _CHANCE * noise
         if window.phase == "slow":
-            return dataclasses.replace(state, fall=_fall(state, window), settled=settled), kernel
-        low = _lagging(window)
-        if len(window.logdensity) <= _PATIENCE:
-            settled = (gains.mean() < spread / 2) & ~low.any()
+            state = dataclasses.replace(state, fall=_fall(state, window))
+        elif len(window.logdensity) <= _PATIENCE:
+            settled = (gains.mean() < spread / 2) & ~_lagging(window).any()
         if state.restart is not None and len(window.logdensity) >= _LEAST_DRAWS:
+            heights = _heights(window)
+            low = heights < heights.max() - _NEGLIGIBLE
             restart = cond(low.any(), lambda: _restart(window, low), state.restart)
             restarts = state.restarts + (window.logdensity[-1] < restart.ceiling).sum()
             state = dataclasses.replace(state, restart=restart, restarts=restarts)
         return dataclasses.replace(state, settled=settled), kernel
 
     def pass_on(self, state: Arrival, kernel: Kernel, window: Window) -> Window:
+        if window.phase == "slow":
+            return _without_climbs(window)
         if window.phase != "initial" or window.gradients is None:
             return window
         return window._replace(_weights=namespace(window).where(_lagging(window), 1, _WAITING))
+
+
+def _without_climbs(window: Window) -> Window:
+    """With later draws in place of any from before a chain arrived, which would spoil every fit."""
+    xp, (draws, chains) = namespace(window.logdensity), window.logdensity.shape
+    floor = window.logdensity[draws // 2 :].min() - _CHANCE * _spread(window)
+    numbers = np.arange(draws)[:, None]
+    early = numbers <= xp.where(window.logdensity < floor, numbers, -1).max(axis=0)
+    rows = xp.where(early, numbers + draws // 2, numbers), np.arange(chains)
+
+    def mended() -> tuple[Array, Array | None]:
+        return window.positions[rows], None if window.gradients is None else window.gradients[rows]
+
+    positions, gradients = cond(early.any(), mended, (window.positions, window.gradients))
+    return window._replace(positions=positions, gradients=gradients)
 
 
 def _without_restart(state: Arrival) -> Arrival:
@@ -144,14 +164,14 @@ def _lagging(window: Window) -> Array:
 
 def _allowance(log_width_ratios: Array) -> Array:
     """For the log volume of a mode that is wider than another: generous, twice over."""
-    return (2 * log_width_ratios.clip(0) + 1).sum(axis=-1)
+    return 2 * log_width_ratios.clip(0).sum(axis=-1)
 
 
 def _fall(state: Arrival, window: Window) -> Array:
     xp = namespace(window.positions)
     widening = xp.log(window.positions.std(axis=(0, 1)) / state.start_widths)
     fall = state.start_height - _heights(window).max()
-    return xp.where(fall > _NEGLIGIBLE + _allowance(xp.fmin(widening, _MOST_WIDENING)), fall, 0)
+    return xp.where(fall > _LARGEST_FALL + _allowance(xp.fmin(widening, _MOST_WIDENING)) + len(widening), fall, 0)
 
 
 def _restart(window: Window, low: Array) -> Restart:
@@ -162,14 +182,15 @@ def _restart(window: Window, low: Array) -> Restart:
     """
     assert window.gradients is not None
     xp, heights, spread = namespace(low), _heights(window), _spread(window)
-    widths = xp.stack([window.positions.std(axis=0), 1 / window.gradients.std(axis=0)])
+    positions, gradients = (x[len(x) // 2 :] for x in (window.positions, window.gradients))
+    widths = xp.stack([positions.std(axis=0), 1 / gradients.std(axis=0)])
     usual = xp.mean(xp.log(widths), axis=1, keepdims=True, where=~low[:, None])
     # Twice what Newton's method expects a chain still to climb.
-    climbs = xp.sum(window.gradients.mean(axis=0) ** 2 * widths[0] * widths[1], axis=-1)
+    climbs = xp.sum(gradients.mean(axis=0) ** 2 * widths[0] * widths[1], axis=-1)
     masses = heights + climbs + _allowance((xp.log(widths) - usual).max(axis=0))
     trapped = low & (masses + _NEGLIGIBLE < xp.where(low, xp.inf, heights).min())
     trapped &= _gains(window) < _AT_REST * spread
-    ceiling = xp.where(trapped, window.logdensity, -xp.inf).max() + spread
+    ceiling = xp.where(trapped, window.logdensity[-len(positions) :], -xp.inf).max() + spread
     others = xp.where(trapped, xp.inf, window.logdensity[-1]).min()
     ceiling = xp.where(others > ceiling + _WIDEST_SPREAD * spread, ceiling, -xp.inf)
     best = -1, window.logdensity[-1].argmax()

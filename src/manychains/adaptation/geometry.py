@@ -35,6 +35,13 @@ def cost(sample: Sample, metric: Metric) -> Array:
     return width(sample, metric) * force(sample, metric)
 
 
+def steps(sample: Sample, metric: Metric) -> Array:
+    """As `cost`, but with the weight that the energy error gives to a few stiff directions."""
+    forces = metric.pull(sample.gradients)
+    stiffness = _largest_variance(forces, forces) ** 2 + (mean_squares(forces) ** 2).sum()
+    return width(sample, metric) * stiffness**0.25
+
+
 def change(old: Metric, new: Metric) -> Array:
     """The largest change in the logarithm of a scale that is not noise."""
     xp = namespace(new.scale)

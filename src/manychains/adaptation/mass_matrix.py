@@ -115,7 +115,7 @@ class MassMatrix(Adapter[Kernel, Fit]):
         return self._install(state, kernel, new, multiple)
 
     def pass_on(self, state: Fit, kernel: Kernel, window: Window) -> Window:
-        return window._replace(_step_ratio=state.step_ratio)
+        return window._replace(_step_ratio=window._step_ratio * state.step_ratio)
 
     def _fit(self, sample: Sample, scales: Scales, old: Metric, window: Window) -> Metric:
         """With correlations if they are asked for, nearly free, or worth their cost."""
@@ -131,6 +131,7 @@ class MassMatrix(Adapter[Kernel, Fit]):
             return full
         gain = geometry.cost(sample, Metric(scales.scale)) / geometry.cost(sample, full)
         needed = namespace(gain).where(old.elaborate, _WORTH_COMPUTING, _WORTH_COMPILING)
+        needed = 1 if old.factorises else needed
         return cond(gain > needed, lambda: full, plain)
 
     def _is_metric(self, kernel: Kernel) -> bool:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from manychains.adaptation.adapter import Adapter, Chain
-from manychains.adaptation.adaptive import Adaptive, in_dtype
+from manychains.adaptation.adaptive import Adaptive
 from manychains.adaptation.burn_in import BurnIn
 from manychains.adaptation.mass_matrix import MassMatrix
 from manychains.adaptation.reparameterisation import Reparameterise
@@ -17,7 +17,7 @@ from manychains.adaptation.temperatures import Temperatures
 from manychains.adaptation.trajectory_length import TrajectoryLength, acceptance_goal
 from manychains.core.constraints import Shape
 from manychains.core.info import Info, as_info
-from manychains.core.kernel import Kernel, map_kernels
+from manychains.core.kernel import Kernel, in_dtype, map_kernels
 from manychains.core.layout import Layout
 from manychains.core.pytrees import PyTree, find, static
 from manychains.core.random import with_suitable_key
@@ -45,14 +45,15 @@ _ZIGZAG_SPEED = 2.0  # in standard deviations a step, which leaves little correl
 # dimension that is more than the density costs, and there is hardly room for a hierarchy.
 _LEAST_TRACED_HIERARCHY = 8
 _SLOWEST_PACE = 200  # so that warm-up ends, however slow the kernel
-_STEP_STATS = (("acceptance", ()), ("outside", ()), ("divergent", ()))
+_STEP_STATS = (("acceptance", ()), ("outside", ()), ("divergent", ()), ("retried", ()), ("gradients", ()))
 
 
 class Context(NamedTuple):
     """What a recipe may know of a run. None of it depends on the clock."""
 
+    footprint: int = 0  # see `Expense`
+    work: float = 0.0
     nested: bool = False  # whether other kernels change each one's target
-    footprint: int = 0  # the bytes of the density's largest array: a measure of its cost
     traced: bool = False  # if so, nothing can be skipped or dropped for being idle
 
 
@@ -133,7 +134,7 @@ def for_chains(kernel: Kernel, unset: frozenset[str], layout: Layout, context: C
     if "metric" in unset:
         automatic = kernel.metric_kind is None and not context.nested
         if automatic and layout.size >= (_LEAST_TRACED_HIERARCHY if context.traced else 2):
-            geometry.append(Reparameterise(tuple(layout.sizes)))
+            geometry.append(Reparameterise(tuple(layout.sizes), context.work, context.traced))
         # NUTS finds a long tail by itself, and a wider scale would only make it diverge there.
         options = {"conditional": context.nested, "widens": not isinstance(kernel, NUTS)}
         geometry.append(MassMatrix("metric", kernel.metric_kind, **options))

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from manychains.adaptation.adapter import Window
 from manychains.core.kernel import UNSET
 from manychains.core.numerics import Array, Flag, cond, median, namespace
@@ -12,6 +14,7 @@ STEEP = 1e6
 _WILD = 4.0  # times the median force: beyond it, one draw in a tight corner would decide a fit
 _WIDEST_GAP = 2.0  # that is kept between chains, in standard deviations within them
 _LARGEST_BOOST = 10.0  # to a chain that has hardly moved, whose differences are mostly rounding
+_STAGGER = 0.382  # of the rows: the golden section, whose multiples never crowd together
 
 
 class Sample(NamedTuple):
@@ -85,6 +88,11 @@ def pool_curvatures(window: Window, gradients: Array, metric: Metric) -> Sample:
     weights = xp.where(typical > 0, typical / xp.maximum(sizes, typical / _LARGEST_BOOST), 1)
     weights = (weights if window._weights is None else weights * window._weights)[:, None]
     return Sample(as_rows(draws * weights), as_rows(gradients * weights))
+
+
+def some(rows: Array, count: int, shift: int = 0) -> Array:
+    """Rows from all over, the same at every call. Those of different `shift`s are far apart."""
+    return rows[((np.arange(count) / count + shift * _STAGGER) % 1 * len(rows)).astype(int)]
 
 
 def _mean(array: Array) -> Array:

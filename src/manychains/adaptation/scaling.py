@@ -14,7 +14,7 @@ import numpy as np
 from manychains.adaptation.mass_matrix import DENSE_LIMIT
 from manychains.core.linalg import solve
 from manychains.core.numerics import Array, each, namespace
-from manychains.kernels.reparameterisation import Scaling
+from manychains.kernels.reparameterisation import KNOTS, STRAIGHT, Hyperparameters, Scaling
 
 # Ridges, in draws: on a coordinate's departure from its array's centre and from its array's L, and
 # on all else, only so that an idle column has a solution.
@@ -55,7 +55,8 @@ def fit(draws: Array, gradients: Array, arrays: np.ndarray, chosen: Array) -> Sc
     level, tilt = each(one_sided, fields, own.T, noisy.T).T
     curve = xp.clip(tilt / xp.maximum(level, _LEAST_LEVEL), -1, 1)
     spread *= xp.clip(level, 0, _MOST_LEVEL)[:, None]
-    return Scaling(chosen / sd, chosen @ (mean / sd), curve, spread, mean + sd * centre)
+    shape = STRAIGHT + curve[:, None] * np.equal((np.nan, *KNOTS), 0)
+    return Scaling(Hyperparameters.of(chosen, mean, sd), shape, spread, mean + sd * centre)
 
 
 def _regress(design: Array, targets: Array, ridges: np.ndarray) -> Array:

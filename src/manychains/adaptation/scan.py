@@ -10,11 +10,14 @@ from jax import lax
 from manychains.adaptation.adapter import PHASES, Phase
 from manychains.adaptation.adaptive import Adaptive, Records, each_adaptive, records_of
 from manychains.adaptation.schedule import Round, fixed_rounds, pace_of
+from manychains.core.curvature import curvature_at
 from manychains.core.kernel import Kernel
-from manychains.core.pytrees import PyTree
+from manychains.core.numerics import Array
+from manychains.core.pytrees import PyTree, find
 from manychains.core.random import chain_keys
 from manychains.core.scan import START, init_chains, step_chains
 from manychains.core.target import Target
+from manychains.kernels.vector import VectorState
 
 
 def adapt_chains(
@@ -33,13 +36,20 @@ def adapt_chains(
     ends = np.cumsum([one.draws for one in rounds], dtype=np.uint32)  # in draws
     spare = steps - pace * int(ends[-1])
 
+    def curvature(points: Array, directions: Array) -> tuple[Array, Array]:
+        layout, pair = find(VectorState, states)[0].layout, jnp.broadcast_arrays(points, directions)
+        rows = [x.reshape(-1, layout.size).astype(layout.dtype) for x in pair]
+        results = jax.vmap(functools.partial(curvature_at, layout, target))(*rows)
+        first, second = (x.reshape(pair[0].shape).astype(points.dtype) for x in results)
+        return first, second
+
     def latest(ring: Records, end: jax.Array, count: int) -> Records:
         rows = (end + np.arange(room - count, room, dtype=np.uint32)) % room
         return jax.tree.map(lambda records: records[rows], ring)
 
     def close(kind: Round, kernel: Kernel, ring: Records, end: jax.Array) -> Kernel:
         window = latest(ring, end, kind.memory)
-        kernel = each_adaptive(Adaptive.updated, kernel, window, kind.phase, kind.draws)
+        kernel = each_adaptive(Adaptive.updated, kernel, window, kind.phase, kind.draws, curvature)
         last = max(stop for stop, one in zip(ends, rounds, strict=True) if one == kind)
         later = PHASES[PHASES.index(kind.phase) + 1 :]
         entered = enter(kernel, window, later if kind == kinds[-1] else later[:1])

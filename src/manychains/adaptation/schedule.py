@@ -13,7 +13,9 @@ from threadpoolctl import ThreadpoolController
 
 from manychains.adaptation.adapter import PHASES, Phase
 from manychains.adaptation.adaptive import Adaptive, Records, each_adaptive
-from manychains.adaptation.burn_in import Arrival
+from manychains.adaptation.burn_in import Arrival, Restart
+from manychains.adaptation.reparameterisation import Search
+from manychains.core.curvature import Curvature
 from manychains.core.kernel import Kernel
 from manychains.core.pytrees import PyTree, find, pytree
 
@@ -34,6 +36,7 @@ _FIRST, _CHEAP_FIRST = {"initial": 10, "slow": 24, "final": 12}, 18
 _LONGEST = {"initial": 1000, "slow": 700, "final": 96}
 _SHORTEST_BURN_IN = 18  # in which a chain that is still climbing shows it
 _SLOW_MEMORY, _OVERLAP = 80, 6  # draws that the slow phase keeps at least, and from before it
+_MOST_REPEATS = 3  # of the slow phase, after which what is still wrong is left to the verdict
 _QUORUM = 0.9  # of many copies of a kernel, a few will always be unsettled by chance
 
 
@@ -87,6 +90,7 @@ class Warmup:
     recorded: int = 0
     rounds: int = 0  # that are complete
     fresh: int = 0
+    repeats: int = 0  # of a phase
 
     @classmethod
     def plan(
@@ -123,7 +127,7 @@ class Warmup:
             return 1, self.pace + self.budget - self.pace * sum(r.draws for r in self._fixed())
         return self._round().draws - self.fresh, self.pace
 
-    def absorb(self, records: Records, count: int) -> Self:
+    def absorb(self, records: Records, count: int, curvature: Curvature) -> Self:
         """Take in `count` draws of each chain. Learning waits until the round is complete."""
         now, fresh = self._round(), self.fresh + count
         windows = {
@@ -137,8 +141,10 @@ class Warmup:
             return warmup
         windows = {label: window[-now.memory :] for label, window in windows.items()}
         with _blas().limit(limits=1):  # its idle threads spin, and would slow the next round
-            kernel = each_adaptive(Adaptive.updated, self.kernel, windows, now.phase, fresh)
+            kernel = each_adaptive(Adaptive.updated, self.kernel, windows, now.phase, fresh, curvature)
         warmup = warmup._with(kernel=kernel, windows=windows, rounds=self.rounds + 1, fresh=0)
+        if warmup._must_repeat():
+            return warmup._enter(PHASES.index("slow"))._with(windows={}, repeats=self.repeats + 1)
         while not warmup.done and warmup._is_over():
             warmup = warmup._enter(warmup.phase + 1)
             if not self.budget:
@@ -157,13 +163,20 @@ class Warmup:
         if phase == "initial":
             draws = max(draws, spent // 4)
             memory = (before + draws) // 3
-        elif phase == "slow":  # whose rounds double, as Stan's do
-            draws += spent
+        elif phase == "slow":  # whose rounds grow more slowly than Stan's, as all chains learn at once
+            draws = max(draws + min(spent, draws), spent // 3)
             total = spent + draws
             memory = max(2 * total // 3, min(total + _OVERLAP, _SLOW_MEMORY * stretch))
         else:
             memory = draws
         return Round(phase, draws, max(min(memory, _MOST_DRAWS // self.chains), draws))
+
+    def _must_repeat(self) -> bool:
+        """Whether the slow phase's fit has failed its check, or restarts are about to outdate it."""
+        restarts = any(np.any(one.ceiling > -np.inf) for one in find(Restart, self.kernel))
+        relapsed = any(np.any(one.relapsed) for one in find(Search, self.kernel))
+        open_ended = not self.budget and self.repeats < _MOST_REPEATS
+        return open_ended and PHASES[self.phase] != "initial" and (restarts or relapsed)
 
     def _is_over(self) -> bool:
         """Whether the phase has had its last round."""

@@ -104,8 +104,8 @@ class StepSize(Adapter[Kernel, Steering]):
 
 
 def acceptance_rate(window: Window, otherwise: Scalar) -> Array:
-    """Since the last update. Leaving the support is blamed on a trajectory's length instead."""
-    accepted = window.stats["acceptance"][-window.fresh :]
+    """Of first tries, since the last update. Leaving the support is blamed on a trajectory's length instead."""
+    accepted = (window.stats["acceptance"] * (1 - window.stats.get("retried", 0)))[-window.fresh :]
     inside = 1 - window.stats.get("outside", 0 * accepted)[-window.fresh :]
     weights = 1 if window._weights is None else window._weights * len(window._weights)
     return ((weights * accepted).sum() + otherwise) / ((weights * inside).sum() + 1)

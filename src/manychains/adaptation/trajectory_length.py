@@ -4,12 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from manychains.adaptation import geometry, samples
+from manychains.adaptation import efficiency, geometry, samples
 from manychains.adaptation.adapter import Adapter, Window
 from manychains.adaptation.geometry import NEARLY_NORMAL
 from manychains.adaptation.step_size import STEADY, Steering, StepSize, acceptance_rate
 from manychains.core.numerics import Array, Flag, Scalar, cond, mean_squares, namespace
 from manychains.core.pytrees import PyTree, pytree, static
+from manychains.kernels.gradient import STRICT_DIVERGENCE
 from manychains.kernels.hmc import HMC
 from manychains.kernels.integrators import GAUSSIAN, ISOKINETIC, LEAPFROG, NAMES
 
@@ -28,6 +29,9 @@ _ACCEPTANCE, _GAUSSIAN_ACCEPTANCE = 0.92, 0.8
 # The isokinetic integrator's errors grow slowly, even in a funnel. So above this misfit, which is
 # a sign of one, a smaller error counts as a divergence.
 _FAR_FROM_NORMAL, _STRICTER_DIVERGENCE = 3.0, 100.0
+# If a coordinate needs more draws than the first to forget its past, as one that switches between
+# two states does, trajectories are lengthened to bring that down to the second, by at most the third.
+_LONG_MEMORY, _AIMED_MEMORY, _LARGEST_STRETCH = 25.0, 10.0, 5.0
 _SLACK = 0.05  # by which a step may be stretched to make a whole number of them a quarter turn
 
 
@@ -36,6 +40,7 @@ class Trajectory:
     steering: Steering
     width: Scalar = 1.0
     misfit: Scalar = 1.0
+    needed_steps: Scalar = 0.0  # in a trajectory, for the slowest coordinate
     room: Scalar = np.inf  # the longest trajectory that usually stays inside the support
     rival_step: Scalar = 0.0  # the usual integrator's, while the Gaussian one is on trial
     settled: Flag = True
@@ -56,6 +61,8 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
     def init(self, kernel: HMC, position: Array) -> tuple[Trajectory, HMC]:
         if "step_size" in self.learns:
             kernel = kernel.replace(trial_integrator=float(LEAPFROG))
+            if kernel.steps is None and not self.conditional:
+                kernel = kernel.replace(retries=0.0)
         return Trajectory(Steering()), kernel
 
     def enter(self, state: Trajectory, kernel: HMC, window: Window) -> tuple[Trajectory, HMC]:
@@ -64,6 +71,8 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
         ready = window.phase == "final" or (window.phase == "slow" and usual != GAUSSIAN)
         if "step_size" in self.learns and ready:
             kernel = kernel.replace(trial_integrator=float(usual))
+        if window.phase == "final" and kernel.retries is not None:
+            kernel = kernel.replace(retries=1.0, divergence=STRICT_DIVERGENCE)
         if window.phase == "final" and self._chooses:
             trial = (
                 _with(state, rival_step=kernel.step_size),
@@ -124,7 +133,11 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
             softest = mean_squares(metric.pull(sample.gradients)).min()
             width = xp.fmin(width, _CONDITIONAL_WIDTH / softest**0.5)
         misfit = geometry.misfit(sample, metric)
-        return _with(state, width=xp.where(width > 0, width, 1), misfit=misfit)
+        # Chains that stay apart are in different modes, which no trajectory bridges.
+        memory = efficiency.autocorrelation_time(window)
+        slow = sample.mixed & (memory > _LONG_MEMORY) & (not self.conditional)
+        needed = xp.where(slow, memory / _AIMED_MEMORY * window.stats["gradients"].mean(), 0)
+        return _with(state, width=xp.where(width > 0, width, 1), misfit=misfit, needed_steps=needed)
 
     def _judged(self, state: Trajectory, kernel: HMC, window: Window) -> tuple[Trajectory, HMC]:
         """Go back to the usual integrator if it would make more progress."""
@@ -134,7 +147,7 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
         # A rate below the goal has just shortened the step.
         rate = xp.maximum(acceptance_rate(window, 0.0), acceptance_goal(kernel))
         lost = self._progress(kernel, rate) < self._progress(rival, acceptance_goal(rival))
-        lost |= window.stats["divergent"][-window.fresh :].any()
+        lost |= (window.stats["divergent"] + window.stats["retried"])[-window.fresh :].any()
         return cond(lost, lambda: (_with(state, rival_step=0.0), rival), (state, kernel))
 
     def _progress(self, kernel: HMC, acceptance: Scalar) -> Array:
@@ -150,7 +163,10 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
         if "length" not in self.learns:
             return kernel.replace(step_size=step)
         jitter: Scalar
-        length, jitter = xp.minimum(_TURNS * QUARTER_TURN * state.width, state.room), _JITTER
+        length, jitter = _TURNS * QUARTER_TURN * state.width, _JITTER
+        if window.phase == "final":
+            length = xp.clip(state.needed_steps * step, length, _LARGEST_STRETCH * length)
+        length = xp.minimum(length, state.room)
         if window.phase != "final":
             least, more = _MOST_STEPS[window.phase]
             length = xp.minimum(length, (least + more * len(window.positions)) * step)

@@ -135,6 +135,16 @@ def cast(value: ArrayLike, dtype: DTypeLike) -> Array:
     return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
 
 
+def in_dtype(tree: PyTree, dtype: np.dtype) -> PyTree:
+    """With every leaf an array, and every float of this dtype."""
+
+    def convert(leaf: Array) -> Array:
+        leaf = (jnp if is_traced(leaf) else np).asarray(leaf)
+        return leaf.astype(dtype) if is_floating(leaf) else leaf
+
+    return jax.tree.map(convert, tree)
+
+
 def brief(value: object) -> str:
     """A setting in a few characters."""
     if callable(value) and hasattr(value, "__name__"):

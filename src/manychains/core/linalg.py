@@ -1,4 +1,4 @@
-"""Factorisations for NumPy and JAX alike. One that fails gives NaN, and none has a derivative."""
+"""Factorisations for NumPy and JAX alike. One that fails gives NaN."""
 
 import math
 from collections.abc import Callable
@@ -28,6 +28,26 @@ def solve(matrix: Array, columns: Array) -> Array:
 
 def orthonormal(columns: Array) -> Array:
     return _apply("qr", columns, failed=lambda: (np.nan * columns,))[0]
+
+
+@jax.custom_jvp
+def cholesky_and_inverse(matrix: Array) -> tuple[jax.Array, jax.Array]:
+    """L and L^-1 of one matrix. Unlike the factorisations above, these have derivatives."""
+
+    def both(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+        root = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        identity = jnp.broadcast_to(jnp.eye(root.shape[-1], dtype=root.dtype), root.shape)
+        return root, jax.lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+
+    return _in_turn(both)(matrix)
+
+
+@cholesky_and_inverse.defjvp
+def _(values: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[PyTree, PyTree]:
+    root, inverse = cholesky_and_inverse(*values)
+    halved = jnp.tri(len(root), dtype=root.dtype) - jnp.eye(len(root), dtype=root.dtype) / 2
+    change = halved * (inverse @ tangents[0] @ inverse.T)
+    return (root, inverse), (root @ change, -change @ inverse)
 
 
 def _apply(name: str, *matrices: Array, failed: Callable[[], PyTree]) -> PyTree:

@@ -127,3 +127,14 @@ def common(draw: jax.Array) -> jax.Array:
 @common.def_vmap
 def _(_chains: int, _batched: object, draw: jax.Array) -> tuple[jax.Array, bool]:
     return draw[0], False
+
+
+@custom_vmap
+def in_any_chain(flag: jax.Array) -> jax.Array:
+    """So that chains in lockstep all skip work that none of them needs."""
+    return flag
+
+
+@in_any_chain.def_vmap
+def _(_chains: int, _batched: object, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_chain(flags.any(axis=0)), False

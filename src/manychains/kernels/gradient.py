@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 
 from manychains.core.checks import check_choice, check_fraction, check_positive
-from manychains.core.kernel import UNSET, cast
+from manychains.core.kernel import UNSET, cast, in_dtype
 from manychains.core.layout import Layout
 from manychains.core.numerics import Array, Flag, Scalar
 from manychains.core.pytrees import pytree, static
 from manychains.core.target import Target
 from manychains.kernels.metric import KINDS, Metric
+from manychains.kernels.reparameterisation import Pull, Reparameterisation
 from manychains.kernels.vector import VectorKernel, VectorState, cholesky, fit_scale
 
 # An energy error this large means that the integrator has left the true trajectory. It is Stan's.
 DIVERGENCE = 1000.0
+STRICT_DIVERGENCE = 25.0  # where errors grow slowly. One in 1e11 of such moves would be accepted
 
 
 @pytree
@@ -43,8 +45,7 @@ class GradientKernel(VectorKernel):
     target_acceptance: float | None = static(default=None)
 
     def point_at(self, state: VectorState) -> Point:
-        change, vector = self.metric.reparameterisation, state.vector
-        return self._point(state, vector if change is None else change.inverse(vector))
+        return self._point(state, *self._change.inverse(state.vector))
 
     def drift(
         self, point: Point, displacement: jax.Array, target: Target, value: Flag = True
@@ -53,29 +54,34 @@ class GradientKernel(VectorKernel):
 
         Unless its `value` is wanted, only the gradient is computed, and the value is left stale.
         """
-        change = self.metric.reparameterisation
         place = point.place + self.metric.push(displacement)
-        vector = jnp.asarray(place if change is None else change.forward(place))
+        vector, pull = self._change.forward(place)
 
         def whole() -> VectorState:
-            return self.evaluate(vector, point.state.layout, target)
+            return self.evaluate(jnp.asarray(vector), point.state.layout, target)
 
         def gradient_alone() -> VectorState:
             return dataclasses.replace(whole(), logdensity=point.state.logdensity)
 
         state = whole() if value is True else jax.lax.cond(value, whole, gradient_alone)
-        return self._point(state, place)
+        return self._point(state, place, pull)
 
-    def _point(self, state: VectorState, place: Array) -> Point:
-        if self.metric.reparameterisation is None:
-            return Point(state, place, 0.0, self.metric.pull(state.gradient))
-        log_volume, gradient = self.metric.reparameterisation.pull(place, state.gradient)
+    def _point(self, state: VectorState, place: Array, pull: Pull) -> Point:
+        log_volume, gradient = pull(state.gradient)
         return Point(state, place, log_volume, self.metric.pull(gradient))
+
+    @property
+    def _change(self) -> Reparameterisation:
+        return self.metric.reparameterisation or Reparameterisation()
 
     def fit_to(self, layout: Layout) -> Self:
         step_size = 0.5 / layout.size**0.25 if self.step_size is None else self.step_size
         metric = Metric(1.0) if self.metric is None else self.metric
-        metric = jax.tree.map(lambda leaf: cast(leaf, layout.dtype), metric)
+        plain = dataclasses.replace(metric, reparameterisation=UNSET)
+        metric = dataclasses.replace(
+            jax.tree.map(lambda leaf: cast(leaf, layout.dtype), plain),
+            reparameterisation=in_dtype(metric.reparameterisation, layout.dtype),
+        )
         fit_scale("metric", metric.scale, layout)
         return self.replace(
             step_size=cast(step_size, layout.dtype),

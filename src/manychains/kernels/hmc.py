@@ -1,6 +1,6 @@
 """Hamiltonian Monte Carlo."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,23 @@ from manychains.core.kernel import UNSET, cast
 from manychains.core.layout import Layout
 from manychains.core.numerics import Array, Scalar
 from manychains.core.pytrees import is_traced, static
-from manychains.core.random import common, normals
+from manychains.core.random import common, in_any_chain, normals
 from manychains.core.target import Target
 from manychains.kernels import integrators
 from manychains.kernels.gradient import GradientKernel, Point, check_one_positive, check_settings
 from manychains.kernels.metric import MetricLike
-from manychains.kernels.metropolis import Metropolis, Proposal
+from manychains.kernels.metropolis import Metropolis, Proposal, select
 from manychains.kernels.vector import VectorState
 
-_Flight = tuple[Point, jax.Array, jax.Array, jax.Array]
+_Leaping = tuple[Point, jax.Array, jax.Array, jax.Array]
+_FINER = 4  # times as many steps in a second try
+
+
+class _Flight(NamedTuple):
+    end: Point
+    momentum: jax.Array
+    gained: jax.Array  # kinetic energy
+    divergent: jax.Array
 
 
 class HMC(Metropolis[VectorState], GradientKernel):
@@ -32,6 +40,7 @@ class HMC(Metropolis[VectorState], GradientKernel):
     vary_step: bool = static(default=False)
     value_at_end: bool = static(default=False)  # on the way, compute the gradient alone
     trial_integrator: Array | None = None  # the number of the one that warm-up is trying
+    retries: Array | None = None  # whether a divergent trajectory gets a second try
 
     def propose(
         self, key: jax.Array, state: VectorState, target: Target, stride: jax.Array | float = 1.0
@@ -40,38 +49,73 @@ class HMC(Metropolis[VectorState], GradientKernel):
         for_count, for_size = (1 + lax.erf(noise[:2] * 0.5**0.5)) / 2
         integrator, count = self._integrator(), self._count(common(for_count))
         size = stride * self.step_size * (step_variation(for_size) if self.vary_step else 1)
+        start, momentum = self.point_at(state), integrators.launch(integrator, noise[2:])
+        if self.retries is None:
+            flight, retried, fair = self._fly(start, momentum, size, count, target), False, True
+        else:
+            flight, retried, fair = self._fly_with_retry(start, momentum, size, count, target)
+
+        end, divergent = flight.end, flight.divergent
+        error = start.logdensity - end.logdensity + flight.gained
+        info = {
+            "divergent": divergent,
+            "outside": ~jnp.isfinite(error) & ~divergent,
+            "nan": jnp.isnan(error) & (end.logdensity != -jnp.inf) & ~divergent,
+            "gradients": jnp.int32(count * jnp.where(retried, 2 + _FINER, 1)),
+        }
+        correction = jnp.where(fair, end.log_volume - start.log_volume - flight.gained, -jnp.inf)
+        return Proposal(end.state, correction, info | ({} if self.retries is None else {"retried": retried}))
+
+    def _fly(
+        self, start: Point, momentum: jax.Array, size: jax.Array, count: int | Array, target: Target
+    ) -> _Flight:
+        integrator = self._integrator()
         half_kick, drift = integrators.durations(integrator, size)
 
-        def leap(index: jax.Array, carry: _Flight) -> _Flight:
+        def leap(index: jax.Array, carry: _Leaping) -> _Leaping:
             point, momentum, gained, peak = carry
             time = jnp.where(index == 0, half_kick, 2 * half_kick)
             momentum, gain = integrators.kick(integrator, momentum, time * point.force)
             peak = jnp.fmax(peak, jnp.sum(point.force**2))
             wanted = index == count - 1 if self.value_at_end else True
-            return (
-                self.drift(point, drift * momentum, target, wanted),
-                momentum,
-                gained + gain,
-                peak,
-            )
+            point = self.drift(point, drift * momentum, target, wanted)
+            return point, momentum, gained + gain, peak
 
-        start, momentum = self.point_at(state), integrators.launch(integrator, noise[2:])
         zero = jnp.zeros_like(size)
         end, momentum, gained, peak = lax.fori_loop(0, count, leap, (start, momentum, zero, zero))
-        gained += integrators.kick(integrator, momentum, half_kick * end.force)[1]
+        momentum, gain = integrators.kick(integrator, momentum, half_kick * end.force)
 
         # A trajectory that ends outside the support has diverged only if it blew up on the way.
-        error = start.logdensity - end.logdensity + gained
-        outside = ~jnp.isfinite(error)
+        error = start.logdensity - end.logdensity + gained + gain
         growth = peak / (100 * (momentum.size + jnp.sum(start.force**2)))
-        divergent = jnp.where(outside, growth, error) > self.divergence
-        info = {
-            "divergent": divergent,
-            "outside": outside & ~divergent,
-            "nan": jnp.isnan(error) & (end.logdensity != -jnp.inf) & ~divergent,
-            "gradients": jnp.int32(count),
-        }
-        return Proposal(end.state, end.log_volume - start.log_volume - gained, info)
+        divergent = jnp.where(jnp.isfinite(error), error, growth) > self.divergence
+        return _Flight(end, momentum, gained + gain, divergent)
+
+    def _fly_with_retry(
+        self, start: Point, momentum: jax.Array, size: jax.Array, count: int | Array, target: Target
+    ) -> tuple[_Flight, jax.Array, jax.Array]:
+        """Delayed rejection (Modi, Barnett and Carpenter, 2024): after a divergence, go again with
+        finer steps. That is fair only if the usual steps would diverge on the way back too.
+
+        Returns the flight, whether it is a second try, and whether it is fair. The three passes are
+        one loop, so that the density is compiled once.
+        """
+
+        def fly(carry: tuple) -> tuple:
+            turn, kept, retried, _ = carry
+            origin, impulse = select(turn == 2, (kept.end, -kept.momentum), (start, momentum))
+            finer = jnp.where(turn == 1, _FINER, 1)
+            new = self._fly(origin, impulse, size / finer.astype(size.dtype), count * finer, target)
+            kept = select((turn == 0) | (turn == 1) & retried, new, kept)
+            retried = jnp.where(turn == 0, new.divergent & (self.retries > 0), retried)
+            return turn + 1, kept, retried, ~retried | new.divergent
+
+        def goes_on(carry: tuple) -> jax.Array:
+            return (carry[0] == 0) | (carry[0] < 3) & in_any_chain(carry[2])
+
+        no = jnp.zeros((), bool)
+        still = _Flight(start, momentum, jnp.zeros_like(size), no)
+        return lax.while_loop(goes_on, fly, (jnp.int32(0), still, no, no))[1:]
 
     def _integrator(self) -> int | Array:
         if self.trial_integrator is not None:

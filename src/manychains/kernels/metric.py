@@ -77,13 +77,18 @@ class Metric:
         active = self.reparameterisation is not None and self.reparameterisation.active
         return self._has_costly_correlations() | active
 
+    @property
+    def factorises(self) -> bool:
+        """Whether each step factorises a matrix, beside which correlations cost nothing."""
+        return self.reparameterisation is not None and self.reparameterisation.width > 1
+
     def lean(self) -> "Metric":
         """The same map, in the form that is quickest to apply, if its values are known."""
         if is_traced(self):
             return self
         active = self.reparameterisation is not None and self.reparameterisation.active
-        kept = self.reparameterisation if active else UNSET
-        if self._has_costly_correlations():
+        kept = self.reparameterisation.lean() if active else UNSET
+        if self._has_costly_correlations() or self.factorises:
             return Metric(self.scale, self.directions, self.stretch, kept)
         large = self.scale.ndim == 2 and len(self.scale) > ALWAYS_DENSE
         return Metric(np.diag(self.scale).copy() if large else self.scale, UNSET, UNSET, kept)

@@ -1,148 +1,246 @@
-"""Changes of coordinates that open out the funnels of hierarchical models.
+"""The change of coordinates that opens out the funnels of hierarchical models.
 
-In each, a few coordinates, the hyperparameters, set the location and the scale of the others. They
-map to themselves, so the Jacobian is triangular. Any values give an exact sampler; good ones give
-a fast one. `forward` maps the sampler's coordinates y to the target's x. The methods take vectors
-along the last axis, in NumPy or in JAX. A matrix has a column for each coordinate.
+A few coordinates, the hyperparameters, set the location and the shape of the others. They map to
+themselves, so the Jacobian is triangular. Any values give an exact sampler; good ones give a fast
+one. `forward` maps the sampler's coordinates y to the target's x, and `inverse` back. Both return a
+`Pull` too, which shares their work. Vectors lie along the last axis.
 """
 
-from typing import Self
+import functools
+from collections.abc import Callable, Sequence
+from typing import Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
-from manychains.core.numerics import Array, namespace
+from manychains.core.numerics import Array, Flag, Scalar, namespace
 from manychains.core.pytrees import pytree
+from manychains.kernels.factors import Factor, factorise
+
+# From the gradient of the log density of x: the log Jacobian, and the gradient of that of y.
+Pull: TypeAlias = Callable[[Array], tuple[Scalar, Array]]
+
+KNOTS = (-3.0, -1.5, 0.0, 1.5, 3.0)  # where a function of a hyperparameter may bend, in standard deviations
+STRAIGHT = np.eye(1 + len(KNOTS))[0]  # the coefficients of t itself in the `basis`
+_FUSED_ROWS = 4  # up to here, sums that XLA fuses with their neighbours beat a matrix library
+
+
+def basis(t: Array) -> tuple[Array, Array]:
+    """Smooth functions that are 0 at 0 and straight far from it, and their slopes, on a new axis."""
+    xp, t = namespace(t), t[..., None]
+    knots = np.broadcast_to(np.array((0, *KNOTS), t.dtype), (*t.shape[:-1], 1 + len(KNOTS)))
+    radius, straight = xp.sqrt(1 + (t - knots) ** 2), np.indices(knots.shape, sparse=True)[-1] == 0
+    values = xp.where(straight, t, radius - np.sqrt(1 + knots**2))
+    return values, xp.where(straight, 1, (t - knots) / radius)
 
 
 @pytree
-class PartialCentring:
-    """Standardise a group's effects as if their likelihoods were normal.
+class Hyperparameters:
+    """Picks them out of a vector, in standard units. A row of zeros is an empty slot."""
 
-    An effect with the prior N(m, 1 / q), where hyperparameters give m and log q, and with a
-    likelihood of precision I that pulls with the force h at zero, is given by
-
-        x = (h + q m) / (I + q) + unit y / sqrt(I + q).
-
-    That is the non-centred form where the prior dominates, and the centred one where the data do.
-    """
-
-    members: Array  # a row of flags for each group
-    locations: Array  # picks each group's m out of a vector
-    log_precisions: Array  # likewise its log(q / weight)
-    weight: Array  # 0 for a coordinate that is left alone
-    information: Array
-    force: Array
-    unit: Array
+    select: Array
+    offset: Array
 
     @classmethod
-    def identity(cls, groups: int, size: int) -> Self:
-        rows, zeros, ones = np.zeros((groups, size)), np.zeros(size), np.ones(size)
-        return cls(rows, rows, rows, zeros, ones, zeros, ones)
+    def of(cls, flags: Array, mean: Array, sd: Array) -> Self:
+        select = flags / namespace(sd).where(sd > 0, sd, 1)
+        return cls(select, select @ mean)
 
-    def forward(self, y: Array) -> Array:
-        mean, scale, _, _ = self._at(y)
-        return mean + scale * y
+    @classmethod
+    def none(cls, count: int, size: int) -> Self:
+        return cls(np.zeros((count, size)), np.zeros(count))
 
-    def inverse(self, x: Array) -> Array:
-        mean, scale, _, _ = self._at(x)
-        return (x - mean) / scale
+    def at(self, point: Array) -> Array:
+        return _project(point, self.select) - self.offset
 
-    def pull(self, y: Array, gradient: Array) -> tuple[Array, Array]:
-        """The log Jacobian at `y`, and the gradient of the log density of y, given that of x."""
-        mean, scale, location, share = self._at(y)
-        by_log_precision = share * (gradient * (location - mean - scale * y / 2) - 0.5)
-        pulled = scale * gradient
-        pulled += _combine(_project(by_log_precision, self.members), self.log_precisions)
-        pulled += _combine(_project(share * gradient, self.members), self.locations)
-        return namespace(y).log(scale).sum(axis=-1), pulled
-
-    def _at(self, point: Array) -> tuple[Array, Array, Array, Array]:
-        """The mean and scale of x, and the prior's mean and its share of the precision."""
-        xp = namespace(point)
-        location = _combine(_project(point, self.locations), self.members)
-        prior = self.weight * _combine(xp.exp(_project(point, self.log_precisions)), self.members)
-        variance = 1 / (self.information + prior)
-        mean = (self.force + prior * location) * variance
-        return mean, self.unit * xp.sqrt(variance), location, prior * variance
+    def pull(self, gradient: Array) -> Array:
+        return _combine(gradient, self.select)
 
 
 @pytree
 class Scaling:
-    """Let hyperparameters stretch the other coordinates, whatever the model's reason for it:
+    """Let each hyperparameter t stretch other coordinates:
 
-        x = centre + exp(f(z) L) (y - centre),    f(z) = z + curve (sqrt(1 + z^2) - 1),
-
-    where z are the standardised hyperparameters and L is `spread`.
+    x = centre + exp(sum of f(t) spread) (y - centre),    f(t) = basis(t) . shape.
     """
 
-    select: Array  # z = select y - offset
-    offset: Array
-    curve: Array
+    hyperparameters: Hyperparameters
+    shape: Array
     spread: Array
     centre: Array
 
     @classmethod
     def identity(cls, count: int, size: int) -> Self:
-        rows, each = np.zeros((count, size)), np.zeros(count)
-        return cls(rows, each, each, rows, np.zeros(size))
+        own, shape = Hyperparameters.none(count, size), np.zeros((count, 1 + len(KNOTS)))
+        return cls(own, shape, own.select, np.zeros(size))
 
-    def forward(self, y: Array) -> Array:
-        return y + (namespace(y).exp(self._at(y)[0]) - 1) * (y - self.centre)
+    @property
+    def active(self) -> Flag:
+        return self.spread.any()
 
-    def inverse(self, x: Array) -> Array:
-        return x + (namespace(x).exp(-self._at(x)[0]) - 1) * (x - self.centre)
+    def map(self, point: Array, forward: bool) -> tuple[Array, Pull]:
+        xp, both = namespace(point, self), basis(self.hyperparameters.at(point))
+        values, slopes = (xp.einsum("...kj,kj->...k", part, self.shape) for part in both)
+        log_scale, centre = _combine(values, self.spread), _like(self.centre, point)
+        scale = xp.exp(log_scale)
+        other = point + ((scale if forward else 1 / scale) - 1) * (point - centre)
 
-    def pull(self, y: Array, gradient: Array) -> tuple[Array, Array]:
-        log_scale, slopes = self._at(y)
-        scaled = namespace(y).exp(log_scale) * gradient
-        by_z = slopes * _project(scaled * (y - self.centre) + 1, self.spread)
-        return log_scale.sum(axis=-1), scaled + _combine(by_z, self.select)
+        def pull(gradient: Array) -> tuple[Array, Array]:
+            by_log_scale = gradient * ((other if forward else point) - centre) + 1
+            by_t = slopes * _project(by_log_scale, self.spread)
+            return log_scale.sum(axis=-1), scale * gradient + self.hyperparameters.pull(by_t)
 
-    def _at(self, point: Array) -> tuple[Array, Array]:
-        """f(z) L and f'(z)."""
-        z = _project(point, self.select) - self.offset
-        radius = namespace(point).sqrt(1 + z**2)
-        return _combine(z + self.curve * (radius - 1), self.spread), 1 + self.curve * z / radius
+        return other, pull
+
+
+@pytree
+class Whitening:
+    """Standardise the latent effects by a normal approximation of their conditional distribution.
+
+    Its precision P = L L' and its linear term b are sums of fixed terms, with the weights 1 and
+    exp(basis(t) . exponents), and b is also linear in a few `locations`. Then
+
+        x = centre + P^-1 b + L^-T y.
+
+    That is the non-centred form where the prior dominates, and the centred one where the data do.
+    No term has a negative eigenvalue, so L exists for every t. Source: Kleppe (2019).
+    """
+
+    hyperparameters: Hyperparameters
+    locations: Hyperparameters
+    exponents: Array  # (term, hyperparameter, basis function)
+    precisions: Array  # (term, width, coordinate), as in `factors`
+    linear: Array  # (term, 1 + location, coordinate)
+    centre: Array
+    order: Array  # of the coordinates in the two arrays of terms, or empty if it is the usual one
+
+    @classmethod
+    def identity(cls, count: int, size: int) -> Self:
+        none, first = Hyperparameters.none(count, size), np.eye(1 + count, 1)[..., None]
+        exponents = np.zeros((1 + count, count, 1 + len(KNOTS)))
+        terms = first * np.ones(size), np.zeros((1 + count, 1 + count, size))
+        return cls(none, none, exponents, *terms, np.zeros(size), np.zeros((2, 0), np.int32))
+
+    @property
+    def active(self) -> Flag:
+        return self.exponents.any()
+
+    def map(self, point: Array, forward: bool) -> tuple[Array, Pull]:
+        xp, batch = namespace(point, self), point.shape[:-1]
+        values, slopes = basis(self.hyperparameters.at(point))
+        weights = xp.exp(_project(_flat(values, 2), _flat(self.exponents, 2)))
+        covariates = xp.concatenate([xp.ones_like(point[..., :1]), self.locations.at(point)], -1)
+        products = weights[..., None] * covariates[..., None, :]
+        precisions, linear = _flat(self.precisions, 2), self.linear.reshape(-1, len(self.centre))
+        factor = factorise(_combine(weights, precisions).reshape(*batch, *self.precisions.shape[1:]))
+        mean = factor.solve(_combine(_flat(products, 2), linear))  # times L'
+        if forward:
+            offset = factor.solve_transposed(mean + self._ordered(point))
+            other = _like(self.centre, point) + self._ordered(offset, back=True)
+        else:
+            offset = self._ordered(point - _like(self.centre, point))
+            other = self._ordered(factor.times_transposed(offset) - mean, back=True)
+
+        def pull(gradient: Array) -> tuple[Array, Array]:
+            own, by_linear, by_precision = _derivatives(factor, mean, offset, self._ordered(gradient))
+            by_products = _project(by_linear, linear).reshape(products.shape) * weights[..., None]
+            by_logs = weights * _project(_flat(by_precision, 2), precisions)
+            by_logs += xp.sum(by_products * covariates[..., None, :], axis=-1)
+            by_values = _combine(by_logs, _flat(self.exponents, 2)).reshape(values.shape)
+            pulled = self._ordered(own, back=True)
+            pulled += self.hyperparameters.pull(xp.sum(by_values * slopes, axis=-1))
+            pulled += self.locations.pull(by_products.sum(axis=-2)[..., 1:])
+            return -factor.log_determinant(), pulled
+
+        return other, pull
+
+    def _ordered(self, vector: Array, back: bool = False) -> Array:
+        return vector[self.order[int(back)]] if self.order.size else vector
+
+
+def _derivatives(
+    factor: Factor, mean: Array, offset: Array, gradient: Array
+) -> tuple[Array, Array, Array]:
+    """Of the log density of y: in y, in b and in P."""
+    own = factor.solve(gradient)
+    by_linear = factor.solve_transposed(own)
+    return own, by_linear, -factor.derivative([(offset, own), (by_linear, mean)])
 
 
 @pytree
 class Reparameterisation:
-    """A scaling, and then a partial centring if the position could hold a group of effects."""
+    """From y: a scaling for what is not normal, the whitening, and the model's own non-centring."""
 
-    scaling: Scaling
-    centring: PartialCentring | None = None
+    scaling: Scaling | None = None
+    whitening: Whitening | None = None
+    non_centring: Scaling | None = None
+
+    @classmethod
+    def identity(cls, count: int, size: int) -> Self:
+        scaling = Scaling.identity(count, size)
+        return cls(scaling, Whitening.identity(count, size), scaling)
 
     @property
-    def active(self) -> Array | np.bool:
-        return self.scaling.spread.any() | (
-            self.centring is not None and self.centring.weight.any()
-        )
+    def active(self) -> Flag:
+        return functools.reduce(lambda a, b: a | b, [s.active for s in self._stages()], np.False_)
 
-    def forward(self, y: Array) -> Array:
-        between = self.scaling.forward(y)
-        return between if self.centring is None else self.centring.forward(between)
+    @property
+    def width(self) -> int:
+        """Of the whitening's matrices."""
+        return 1 if self.whitening is None else self.whitening.precisions.shape[-2]
 
-    def inverse(self, x: Array) -> Array:
-        return self.scaling.inverse(x if self.centring is None else self.centring.inverse(x))
+    def lean(self) -> "Reparameterisation":
+        """Without its idle stages."""
+        stages = vars(self).values()
+        return Reparameterisation(*(stage if stage and stage.active else None for stage in stages))
 
-    def pull(self, y: Array, gradient: Array) -> tuple[Array, Array]:
-        if self.centring is None:
-            return self.scaling.pull(y, gradient)
-        outer, gradient = self.centring.pull(self.scaling.forward(y), gradient)
-        inner, gradient = self.scaling.pull(y, gradient)
-        return outer + inner, gradient
+    def forward(self, y: Array) -> tuple[Array, Pull]:
+        pulls: list[Pull] = []
+        for stage in self._stages():
+            y, pull = stage.map(y, forward=True)
+            pulls.insert(0, pull)
+        return y, functools.partial(_pull_through, pulls)
+
+    def inverse(self, x: Array) -> tuple[Array, Pull]:
+        pulls: list[Pull] = []
+        for stage in reversed(self._stages()):
+            x, pull = stage.map(x, forward=False)
+            pulls.append(pull)
+        return x, functools.partial(_pull_through, pulls)
+
+    def _stages(self) -> list[Scaling | Whitening]:
+        return [stage for stage in vars(self).values() if stage is not None]
 
 
-# With so few rows, sums that XLA can fuse with their neighbours beat calls to a matrix library.
+def _pull_through(pulls: Sequence[Pull], gradient: Array) -> tuple[Scalar, Array]:
+    total: Scalar = 0.0
+    for pull in pulls:
+        log_volume, gradient = pull(gradient)
+        total += log_volume
+    return total, gradient
+
+
+def _like(vector: Array, points: Array) -> Array:
+    return vector.reshape(*(1,) * (points.ndim - 1), -1)
+
+
+def _flat(array: Array, axes: int) -> Array:
+    """With its last few axes as one."""
+    return array.reshape(*array.shape[:-axes], int(np.prod(array.shape[-axes:])))
+
+
 def _project(vector: Array, rows: Array) -> Array:
-    if isinstance(vector, np.ndarray) or vector.ndim > 1:
+    if namespace(vector, rows) is np:
         return vector @ rows.T
+    if vector.ndim > 1 or len(rows) > _FUSED_ROWS:
+        return jnp.tensordot(vector, rows, (-1, 1), precision="highest")
     return jnp.sum(vector[None] * rows, axis=1)
 
 
 def _combine(weights: Array, rows: Array) -> Array:
-    if isinstance(weights, np.ndarray) or weights.ndim > 1:
+    if namespace(weights, rows) is np:
         return weights @ rows
+    if weights.ndim > 1 or not 0 < len(rows) <= _FUSED_ROWS:
+        return jnp.tensordot(weights, rows, (-1, 0), precision="highest")
     first, *rest = (weights[index] * rows[index] for index in range(len(rows)))
     return sum(rest, first)

@@ -1,6 +1,7 @@
 """The loop that runs compiled chunks. All that is not sampling happens between them."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -104,7 +105,7 @@ class Chains:
         }
         # Every process learns from all chains, and so learns the same.
         pooled = {label: self.placement.hosts.gather(own, axis=1) for label, own in records.items()}
-        warmup = self.warmup.absorb(pooled, count)
+        warmup = self.warmup.absorb(pooled, count, functools.partial(self.program.curvature, self.data))
         return dataclasses.replace(chains, warmup=warmup)
 
     def draw(self, count: int, store: Store) -> Self:

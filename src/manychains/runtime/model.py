@@ -1,15 +1,14 @@
 """A density and a kernel, traced once for their shapes."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 
 from manychains.core.arrays import as_arrays
 from manychains.core.constraints import Constraint, correlation_cholesky, real, simplex
+from manychains.core.expense import expense
 from manychains.core.kernel import Kernel, Role, is_floating
 from manychains.core.layout import Layout
 from manychains.core.pytrees import PyTree, leaf_names
@@ -109,30 +108,4 @@ class Model:
         position = promote(position, self.roles)
         kept = self.kept(position, data)
         self.kept_layout, self.watched = Layout.of(kept), self._plan_watch(position, kept)
-        self.footprint = footprint(None if self.logdensity is None else target, position)
-
-
-def footprint(target: Target | None, position: PyTree) -> int:
-    """The bytes of one chain's largest array: a measure of cost that, unlike the clock, leaves the
-    draws to the key."""
-    own = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(position))
-    if target is None:
-        return own
-    traced = jax.make_jaxpr(target.logdensity)(position).jaxpr
-    return max(own, _largest_array(traced, set(traced.invars)))
-
-
-def _largest_array(jaxpr: Any, varying: set) -> int:
-    """The bytes of the largest array that depends on the `varying` inputs."""
-    largest = 0
-    for equation in jaxpr.eqns:
-        flags = [not isinstance(x, Literal) and x in varying for x in equation.invars]
-        if any(flags):
-            varying.update(equation.outvars)
-            shapes = [x.aval for x in equation.outvars if hasattr(x.aval, "shape")]
-            largest = max([largest, *(math.prod(x.shape) * x.dtype.itemsize for x in shapes)])
-            if (inner := equation.params.get("jaxpr")) is not None:
-                inner = getattr(inner, "jaxpr", inner)
-                inputs = {x for x, flag in zip(inner.invars, flags, strict=False) if flag}
-                largest = max(largest, _largest_array(inner, inputs))
-    return largest
+        self.footprint, self.work = expense(None if self.logdensity is None else target, position)

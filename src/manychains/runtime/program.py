@@ -16,14 +16,18 @@ from jax.sharding import Mesh
 from manychains.adaptation.adaptive import lean, records_of
 from manychains.core import info as infos
 from manychains.core import scan
+from manychains.core.curvature import curvature_at
+from manychains.core.numerics import Array
+from manychains.kernels.vector import VectorState
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, S
 from manychains.core.layout import Layout
-from manychains.core.pytrees import PyTree
+from manychains.core.pytrees import PyTree, find
 from manychains.core.random import chain_keys, with_suitable_key
 from manychains.core.target import Target
 from manychains.core.tracing import jit_is_off
 from manychains.runtime.devices import AXIS, able_partitioner
+from manychains.runtime.logarithms import with_quick_logarithms
 from manychains.runtime.model import Model
 
 T = TypeVar("T")
@@ -63,6 +67,7 @@ class Program:
         self._states = _reshaped(begin.out_info, lambda shape: (self.chains, *shape[1:]))
         self._step = jax.jit(self._step_group)  # traced once, for its shapes and for the loop
         self._observe = jax.jit(jax.vmap(self._observe_one, in_axes=(0, 0, None)))
+        self._curvature = jax.disable_jit(False)(jit_with(options, self._curvature_group))
         with ThreadPoolExecutor(1) as pool:  # compiling releases the GIL
             begun = pool.submit(_compile, begin.lower(), quick(options))
             plain = data if mesh is None else _reshaped(data, lambda shape: shape)
@@ -111,6 +116,17 @@ class Program:
         self._spare_buffers.append(buffers)
         return states
 
+    def curvature(self, data: PyTree, points: Array, directions: Array) -> tuple[Array, Array]:
+        """A `Curvature` on the host, a group's worth of rows at a time. It compiles when first used."""
+        layout, pair = find(VectorState, self._states)[0].layout, np.broadcast_arrays(points, directions)
+        rows = np.stack(pair, dtype=layout.dtype).reshape(2, -1, layout.size)
+        count = rows.shape[1]
+        rows = rows.take(range(count + -count % self.chains), axis=1, mode="clip")
+        parts = [self._curvature(own, data) for own in np.split(rows, rows.shape[1] // self.chains, 1)]
+        both = np.concatenate([np.asarray(part) for part in parts], axis=1, dtype=float)
+        gradients, products = both[:, :count].reshape(2, *pair[0].shape)
+        return gradients, products
+
     def place(self, arrays: PyTree, axis: int = 0) -> PyTree:
         """Deal out host arrays to the devices, by their axis of chains."""
         if self.mesh is None:
@@ -155,6 +171,10 @@ class Program:
         keys = self._keys(counters, steps_on)
         return scan.step_chains(kernel, keys, states, self.model.target(data))
 
+    def _curvature_group(self, rows: jax.Array, data: PyTree) -> jax.Array:
+        layout, target = find(VectorState, self._states)[0].layout, self.model.target(data)
+        return jnp.stack(jax.vmap(functools.partial(curvature_at, layout, target))(*rows))
+
     def _observe_one(self, state: PyTree, info: Info, data: PyTree) -> PyTree:
         position = state.position
         kept = self.model.kept(position, data)
@@ -165,13 +185,14 @@ class Program:
         self, buffers: PyTree, kernel: Kernel, states: PyTree, data: PyTree, counters: jax.Array
     ) -> PyTree:
         count, thin = counters[4], counters[5]
+        step = with_quick_logarithms(self._step) if self._options else self._step
 
         def move(states: PyTree, index: jax.Array) -> tuple[PyTree, Info]:
             if not self.thins:
-                return self._step(kernel, states, data, counters, index)
+                return step(kernel, states, data, counters, index)
 
             def tallied(inner: jax.Array, carry: tuple) -> PyTree:
-                states, info = self._step(kernel, carry[0], data, counters, index * thin + inner)
+                states, info = step(kernel, carry[0], data, counters, index * thin + inner)
                 return states, infos.add(carry[1], info)
 
             start = states, infos.empty_tally(self._info)

@@ -125,7 +125,7 @@ def sample(
 
     with inspection, cached(functions, variant, build) as model:
         positions = promote(positions, model.roles)
-        kernel = given if warmup == 0 else attach(given, Context(footprint=model.footprint))
+        kernel = given if warmup == 0 else attach(given, Context(model.footprint, model.work))
         kernel = kernel.prepare(scan.first_chain(positions), model.target(data))
         leaves, structure = jax.tree.flatten(kernel)
         kernel = jax.tree.unflatten(structure, as_arrays(tuple(leaves), "kernel"))

@@ -12,6 +12,7 @@ from manychains.adaptation.recipes import Context, attach
 from manychains.adaptation.scan import adapt_chains
 from manychains.core.cache import run_compiled
 from manychains.core.checks import check_callable, check_count, check_key
+from manychains.core.expense import expense
 from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, check_kernel
 from manychains.core.numerics import Array
@@ -23,7 +24,6 @@ from manychains.core.scan import first_chain
 from manychains.core.starts import PerChain, per_chain
 from manychains.core.target import Target
 from manychains.kernels.vector import usable
-from manychains.runtime.model import footprint
 from manychains.sampling.launch import Launch
 
 
@@ -87,5 +87,5 @@ def _warm_up(
 def with_adapters(kernel: Kernel, starts: PyTree, target: Target, has_density: bool) -> Kernel:
     """The prepared kernel for a warm-up that is traced."""
     one = first_chain(starts)
-    size = footprint(target if has_density else None, one)
-    return attach(kernel, Context(footprint=size, traced=True)).prepare(one, target)
+    cost = expense(target if has_density else None, one)
+    return attach(kernel, Context(*cost, traced=True)).prepare(one, target)

@@ -14,7 +14,7 @@ from manychains.core.pytrees import PyTree
 from manychains.core.scan import first_chain
 from manychains.core.target import Target
 from manychains.independent.functions import batch_size, split_evenly
-from manychains.runtime.model import footprint
+from manychains.core.expense import expense
 
 _BATCH_BYTES = 2**20  # in one array of a batch, which then stays in a core's cache
 
@@ -33,7 +33,7 @@ def reweighted_sums(
     """
     draws, count = lax.stop_gradient(draws), len(jax.tree.leaves(draws)[0])
     both = Target(lambda x: row(x).sum() + logdensity(x))
-    most = batch_size(footprint(both, first_chain(draws)), _BATCH_BYTES)
+    most = batch_size(expense(both, first_chain(draws)).footprint, _BATCH_BYTES)
     batches, size = split_evenly(count, most)
 
     def weighted(x: PyTree) -> jax.Array:

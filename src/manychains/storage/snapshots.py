@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
+from manychains.adaptation.adaptive import lasting_shapes
 from manychains.adaptation.schedule import Warmup
 from manychains.core import scan
 from manychains.core.kernel import Kernel, S
@@ -111,9 +112,11 @@ def _rebuild(like: PyTree, arrays: list[np.ndarray]) -> PyTree:
         return new.item() if isinstance(old, int) else new
 
     leaves, structure = jax.tree.flatten(like)
-    if [_to_host(leaf).shape for leaf in leaves] != [array.shape for array in arrays]:
-        raise ValueError(
-            "the saved state does not fit this kernel. mc.load opens the stored run; for more "
-            "draws, use the kernel that saved it or a new folder"
-        )
-    return jax.tree.unflatten(structure, list(map(convert, leaves, arrays)))
+    if len(leaves) == len(arrays):
+        shapes = [structure.unflatten(rows) for rows in (map(_to_host, leaves), arrays)]
+        if lasting_shapes(shapes[0]) == lasting_shapes(shapes[1]):
+            return structure.unflatten(map(convert, leaves, arrays))
+    raise ValueError(
+        "the saved state does not fit this kernel. mc.load opens the stored run; for more "
+        "draws, use the kernel that saved it or a new folder"
+    )

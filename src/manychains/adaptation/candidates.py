@@ -1,0 +1,118 @@
+"""The reparameterisations that a window of draws suggests, and the draws as each one sees them."""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+
+from manychains.adaptation import efficiency, hyperparameters, scaling, sparsity, whitening
+from manychains.adaptation.adapter import Window
+from manychains.adaptation.hyperparameters import FEW, MOST, in_slots
+from manychains.adaptation.probing import Probe
+from manychains.adaptation.samples import as_rows
+from manychains.adaptation.sparsity import Form
+from manychains.adaptation.whitening import Latents
+from manychains.core.numerics import Array, cond
+from manychains.core.pytrees import is_traced
+from manychains.kernels.metric import Metric
+from manychains.kernels.reparameterisation import Reparameterisation, Scaling
+
+# The Hessian is averaged over as many draws as this work allows, within these bounds.
+_AVERAGING_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 1e7, 12, 96
+# A scaling is fitted to the draws alone, which flatter it, and beyond them it may do harm.
+_WORTH_SCALING = 2.0
+_ROWS, _GROUP = 64, 8  # of a call that applies a banded or dense factor to draws; and side by side
+
+
+class Candidate(NamedTuple):
+    change: Reparameterisation
+    window: Window  # in the sampler's coordinates
+    cost: Array  # as predicted from that
+
+    @classmethod
+    def of(cls, change: Reparameterisation, window: Window, like: Metric) -> Self:
+        there = seen_through(change, window)
+        return cls(change, there, efficiency.predicted(there, like))
+
+
+class Hierarchy(NamedTuple):
+    """What probing found, from which each candidate is made."""
+
+    window: Window
+    arrays: np.ndarray  # says which array each coordinate is in
+    chosen: Array  # the hyperparameters, including those that weight no term
+    latents: Latents
+    locations: Array
+
+    @classmethod
+    def find(cls, window: Window, sizes: tuple[int, ...]) -> Self | None:
+        """In a trace there is always one, which may be empty."""
+        assert window.gradients is not None and window._curvature is not None
+        draws, gradients = as_rows(window.positions), as_rows(window.gradients)
+        arrays, traced = np.repeat(np.arange(len(sizes)), sizes), is_traced(draws)
+        most, likely = FEW if traced else MOST, hyperparameters.likely(arrays)
+        chosen = hyperparameters.find(draws, arrays, window._curvature, most)
+        if not traced and not chosen.any():
+            return None
+        probe = Probe.of(draws, chosen, arrays, window._curvature)
+        latents = Latents.of(probe, draws, gradients, likely)
+        [chosen] = in_slots(chosen @ (likely | ~latents.probe.free) > 0, chosen)
+        colours = sparsity.DIAGONAL_COLOURS if traced else sparsity.PRIMES[0]
+        return cls(window, arrays, chosen, latents, latents.locations(arrays, most, colours))
+
+    def exact_form(self) -> Form:
+        """The cheapest that holds all of the effects' Hessian."""
+        band, dense = self.latents.narrowest_band(self.locations), Form.dense(len(self.arrays))
+        return dense if band is None or dense.work < band.work else band
+
+    def whitened(self, form: Form, rounding: Array, work: float) -> Reparameterisation:
+        count = np.clip(_AVERAGING_WORK / (len(form.colours) * work), _FEWEST_DRAWS, _MOST_DRAWS)
+        locations = self.locations[:0] if form.is_dense else self.locations
+        fitted = self.latents.whitening(form, locations, rounding, int(count))
+        idle = Scaling.identity(len(self.chosen), len(self.arrays))
+        return Reparameterisation(idle, fitted, self.latents.probe.non_centring)
+
+    def drift(self, exact: Reparameterisation) -> float:
+        """See `whitening.drift`. That of a band is in many directions, so the draws show it."""
+        assert exact.whitening is not None
+        dense = exact.width == len(self.arrays)
+        return whitening.drift(exact.whitening, self.locations) if dense else 1.0
+
+    def judged(self, change: Reparameterisation, like: Metric) -> Candidate:
+        """With a scaling too, if much dependence on the hyperparameters is left without one."""
+        bare = Candidate.of(change, self.window, like)
+        assert bare.window.gradients is not None
+        rows = as_rows(bare.window.positions), as_rows(bare.window.gradients)
+
+        def scaled() -> Candidate:
+            rest = scaling.fit(*rows, self.arrays, self.chosen)
+            _, there, cost = Candidate.of(Reparameterisation(rest), bare.window, like)
+            better = Candidate(dataclasses.replace(change, scaling=rest), there, cost)
+            return cond(_WORTH_SCALING * cost < bare.cost, lambda: better, bare)
+
+        return cond(bare.cost > _WORTH_SCALING, scaled, bare)
+
+
+def seen_through(change: Reparameterisation, window: Window) -> Window:
+    assert window.gradients is not None
+    pair = window.positions, window.gradients
+    if is_traced((change, pair)) or (change := change.lean()).width == 1:
+        positions, gradients = _inverse(change, *pair)
+        return window._replace(positions=positions, gradients=gradients)
+    rows, change = np.stack(pair).reshape(2, -1, pair[0].shape[-1]), jax.device_put(change)
+    count = rows.shape[1]
+    calls = (rows.take(range(i, i + _ROWS), axis=1, mode="clip") for i in range(0, count, _ROWS))
+    parts = [jax.device_get(_inverse_in_groups(change, some)) for some in calls]
+    positions, gradients = np.concatenate(parts, 1, dtype=float)[:, :count].reshape(2, *pair[0].shape)
+    return window._replace(positions=positions, gradients=gradients)
+
+
+def _inverse(change: Reparameterisation, points: Array, gradients: Array) -> tuple[Array, Array]:
+    places, pull = change.inverse(points)
+    return places, pull(gradients)[1]
+
+
+@jax.jit
+def _inverse_in_groups(change: Reparameterisation, rows: jax.Array) -> tuple[Array, Array]:
+    return jax.lax.map(lambda pair: _inverse(change, *pair), tuple(rows), batch_size=_GROUP)

@@ -1,0 +1,48 @@
+"""The gradients that an effective draw takes: as measured, and as the draws' shape predicts."""
+
+import numpy as np
+
+from manychains.adaptation import covariance, geometry
+from manychains.adaptation.adapter import Window
+from manychains.adaptation.samples import Sample, as_rows
+from manychains.core.numerics import Array, median, namespace
+from manychains.kernels.metric import Metric
+
+_TOLERABLE = 0.002  # a share of divergent trajectories that counts as doubling the cost
+
+
+def ideal(size: int) -> float:
+    """Of a standard normal under the isokinetic integrator."""
+    return 2 * size**0.5
+
+
+def predicted(window: Window, like: Metric) -> Array:
+    """As a multiple of the `ideal`, under the best metric that the form of `like` can hold."""
+    assert window.gradients is not None
+    xp, rows = namespace(window.positions), (as_rows(window.positions), as_rows(window.gradients))
+    sample = Sample(*(x - x.mean(axis=0) for x in rows))
+    scales = covariance.scales(sample, np.inf, xp.ones_like(rows[0][0]))
+    steps = geometry.steps(sample, Metric(scales.scale))
+    if xp is np:  # in a trace, the correlations would take long to compile
+        steps = min(steps, geometry.steps(sample, covariance.correlated(sample, scales, like)))
+    excess = xp.maximum(steps / len(scales.scale) ** 0.25, 1)
+    # What no metric removes is a funnel or a bend. It shortens the steps, lengthens the
+    # trajectories, and makes each of those achieve less.
+    return xp.where(xp.isfinite(sample.gradients).all(), excess**3, xp.inf)
+
+
+def measured(window: Window) -> Array:
+    """As a multiple of the `ideal`, in the latest round, by the slowest coordinate's jumps."""
+    draws, stats = window.positions[-window.fresh :], window.stats
+    jumps = np.mean(np.diff(draws, axis=0) ** 2, axis=(0, 1)) / draws.var(axis=(0, 1))
+    time = 4 / jumps.min() - 1  # as for an autoregression
+    divergent = stats["divergent"][-(window.fresh + 1) // 2 :].mean()  # once steering has settled
+    gradients = stats["gradients"][-window.fresh :].mean() * (1 + divergent / _TOLERABLE)
+    return np.nan_to_num(time * gradients / ideal(draws.shape[-1]), nan=np.inf)
+
+
+def autocorrelation_time(window: Window) -> Array:
+    """Of the slowest coordinate, by the chains' means. Unlike jumps, they show rare switches."""
+    xp, draws = namespace(window.positions), window.positions
+    gaps = abs(draws.mean(axis=0) - median(draws.mean(axis=0))).mean(axis=0)  # robust to one chain
+    return len(draws) * xp.max(np.pi / 2 * gaps**2 / draws.var(axis=(0, 1)))

@@ -1,0 +1,134 @@
+"""Fit a `Whitening`: expand the log density to second order in the latent effects.
+
+The terms that hyperparameters weight are read where each stands out, so for a normal prior they are
+exact, even where no draw has yet been. The constant term, which holds whatever is not normal, is
+what is left on average over some draws.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from manychains.adaptation import sparsity, terms
+from manychains.adaptation.terms import Terms
+from manychains.adaptation.hyperparameters import in_slots
+from manychains.adaptation.probing import GRID, MIDDLE, Probe, along_axes
+from manychains.adaptation.samples import some
+from manychains.adaptation.sparsity import Form
+from manychains.core.linalg import cholesky, eigh, solve
+from manychains.core.numerics import Array, median, namespace
+from manychains.kernels.reparameterisation import Hyperparameters, Whitening, basis
+
+_SMALLEST_GROUP = 3  # the entries of a shorter array are locations, if there is room for them
+_MANY_LINKS = 1.5  # times as many as most coordinates have, which makes a location
+_NO_LINK = 1e-4  # a partial correlation that rounding could explain
+_LEAST_PRECISION = 1e-3  # in units of a coordinate's variance, for a density with flat parts
+_JITTER = 4.0  # on the diagonal, in roundings for each entry of a row
+
+
+class Latents(NamedTuple):
+    """What is known of the effects, whatever the form of their matrix."""
+
+    probe: Probe
+    terms: Terms
+    draws: Array
+    centred: Array  # the draws, as if the model had been written centred
+    units: Array  # about their conditional standard deviations; 0 for a hyperparameter
+
+    @classmethod
+    def of(cls, probe: Probe, draws: Array, gradients: Array, likely: np.ndarray) -> Self:
+        """A hyperparameter that weights no term becomes one of the effects."""
+        centred, units = _centred(probe, draws, gradients)
+        signs = sparsity.colours(1, len(units))[0]
+        probe = probe.only(terms.has_term(probe, draws, centred, signs * units, likely))
+        centred, units = _centred(probe, draws, gradients)
+        found = terms.fit(probe, draws, centred.mean(axis=0), signs * units)
+        return cls(probe, found, draws, centred, units)
+
+    @property
+    def centre(self) -> Array:
+        return self.centred.mean(axis=0)
+
+    @property
+    def has_centred_group(self) -> bool:
+        """Whether the model leaves some scale's effects centred, and has enough for a funnel."""
+        centred = self.terms.present & ~self.probe.members.any(axis=1)
+        return bool(centred.any() and self.probe.free.sum() >= _SMALLEST_GROUP * centred.sum())
+
+    def locations(self, arrays: np.ndarray, most: int, colours: int) -> Array:
+        """Rows of flags for the coordinates that many effects lean on, as on their common mean."""
+        xp, directions = namespace(self.draws), sparsity.colours(min(colours, len(arrays)), len(arrays))
+        places = xp.stack([self.probe.middle, 2 * MIDDLE - self.terms.places[0]])[:, None]
+        usual, peak = self.probe.at(places, self.centre, self.units * directions)[1] * self.units
+        links = (abs(xp.stack([usual, peak - usual])) > _NO_LINK).sum(axis=1)
+        typical = xp.sort(links, axis=1)[:, 3 * len(arrays) // 4, None]
+        ratios = links / xp.maximum(typical, 2)
+        ratios = xp.where(links[1] > 0, ratios[1], ratios[0])
+        short = np.bincount(arrays)[arrays] < _SMALLEST_GROUP
+        scores = (ratios + short * colours * (links[0] > 1)) * (self.units > 0)
+        best = xp.argsort(-scores)[:most]
+        return in_slots(scores[best] > _MANY_LINKS, 1.0 * (best[:, None] == np.arange(len(arrays))))[0]
+
+    def narrowest_band(self, locations: np.ndarray) -> Form | None:
+        units = self.units * (1 - locations.sum(axis=0))
+        directions = units * sparsity.revealing_directions(len(units))
+        products = self.probe.at(self.probe.middle, self.centre, directions)[1]
+        return sparsity.narrowest_band(np.asarray(products * units))
+
+    def whitening(self, form: Form, locations: Array, rounding: Array, count: int) -> Whitening:
+        xp, centre, sd = namespace(self.draws), self.centre, self.centred.std(axis=0)
+        units = self.units * (1 - locations.sum(axis=0))
+        latent, directions = units > 0, xp.vstack([units * form.colours, locations * sd])
+
+        def expansion(gradients: Array, products: Array) -> Array:
+            """The rows of the precision, and then those of the linear term."""
+            own, couplings = xp.split(products, [len(form.colours)], axis=1)
+            linear = xp.concatenate([gradients[:, None], -couplings], axis=1) * latent
+            matrices = form.read(own, units)
+            return xp.concatenate([matrices, linear[..., form.order]], axis=1)
+
+        gradients, products = self.probe.at(self.terms.places[:, None], centre, directions)
+        ends = expansion(gradients[:, 0], products)
+        weighted = (ends[1:] - ends[0]) * self.terms.sizes[:, None, None]
+
+        points = some(self.centred, count)[:, None]
+        directions = xp.broadcast_to(directions, (count, *directions.shape))
+        directions = xp.concatenate([directions, points - centre], axis=1)
+        gradients, products = self.probe.at(self.probe.middle, points, directions)
+        at_draws = expansion(gradients[:, 0] + products[:, -1], products[:, :-1])
+        constant = at_draws.mean(axis=0) - weighted.sum(axis=0)
+
+        precisions, linear = xp.split(xp.concatenate([constant[None], weighted]), [form.width], axis=1)
+        first, held = np.eye(len(precisions), 1)[..., None], ~latent[form.order]
+        floor = first * form.with_diagonal(xp.where(held, 1, _LEAST_PRECISION / sd[form.order] ** 2))
+        precisions = form.semidefinite(precisions + floor) * form.among(~held) + floor
+        precisions += form.with_diagonal(form.diagonal_of(precisions) * ~held * rounding * _JITTER * form.width)
+        order = np.stack([form.order, np.argsort(form.order)]).astype(np.int32)
+        return Whitening(
+            self.probe.hyperparameters,
+            Hyperparameters.of(locations, centre, sd),
+            self.terms.exponents,
+            precisions,
+            linear,
+            centre * latent,
+            order if np.any(np.diff(form.order) != 1) else order[:, :0],
+        )
+
+
+def _centred(probe: Probe, draws: Array, gradients: Array) -> tuple[Array, Array]:
+    centred, pull = probe.non_centring.map(draws, forward=False)
+    units = 1 / median(abs(pull(gradients)[1]))
+    return centred, probe.free * namespace(units).where(units < np.inf, units, centred.std(axis=0))
+
+
+def drift(dense: Whitening, locations: Array) -> float:
+    """By how much the hyperparameters stretch the correlations that a diagonal factor leaves."""
+    kept = ~(dense.hyperparameters.select.any(axis=0) | locations.any(axis=0))
+    t = GRID[along_axes(len(dense.exponents) - 1)[:, [MIDDLE, MIDDLE - 2, MIDDLE + 2]]]
+    weights = np.exp(np.einsum("kpij,lij->kpl", basis(t)[0], dense.exponents))
+    matrices = np.tensordot(weights, dense.precisions[:, kept][..., kept], 1)
+    units = np.diagonal(matrices, 0, -2, -1) ** -0.5
+    matrices *= units[..., None] * units[..., None, :]
+    root = solve(cholesky(matrices[0, 0]), np.eye(kept.sum()))
+    values = eigh(root @ matrices[:, 1:] @ root.T)[0]
+    return float(np.sqrt(values.max() / values.min()))
