@@ -14,10 +14,10 @@ from manychains.core.numerics import Array, namespace
 # Entries are told apart by their place modulo two primes, which exceed any row of a useful band.
 PRIMES = 61, 67
 DIAGONAL_COLOURS = 12  # among which the entries beside the diagonal are spread, and mostly cancel
-_SHIFTS = 2.0 ** np.arange(-46, 2)  # tried in turn, to make a band positive definite
-# What a factor adds to a step, in the units of `Expense.work`: for each coordinate, for each one in
-# a band and each entry of its window, and for the square and the cube of a dense matrix's size.
-_EACH, _EACH_IN_BAND, _WINDOW, _SQUARE, _CUBE = 20.0, 80.0, 3.0, 10.0, 0.2
+_SHIFTS = 2.0 ** np.arange(-42, 1)  # tried in turn, to make a band positive definite
+# What a factor adds to a step, in the units of `Expense.work`: for each coordinate if it is diagonal,
+# for each entry of a band and of its window, and for the square and the cube of a dense matrix's size.
+_EACH, _BAND, _WINDOW, _SQUARE, _CUBE = 15.0, 12.0, 2.0, 15.0, 0.2
 
 
 class Form(NamedTuple):
@@ -79,23 +79,22 @@ class Form(NamedTuple):
     def diagonal_of(self, matrices: Array) -> Array:
         return (matrices * self.with_diagonal(np.ones(len(self.order)))).sum(axis=-2)
 
-    def semidefinite(self, terms: Array) -> Array:
-        """Nearby terms with no negative eigenvalue, or NaN."""
+    def semidefinite(self, terms: Array, units: Array) -> Array:
+        """Nearby terms with no negative eigenvalue, or NaN. `units` say what is near."""
         xp = namespace(terms)
         if self.width == 1:
             return xp.maximum(terms, 0)
         if not self.is_dense:
             return np.stack([_shifted(term) for term in np.asarray(terms)])
-        units = abs(self.diagonal_of(terms)).sum(axis=0) ** 0.5
-        values, vectors = eigh(terms / np.outer(units, units))
+        values, vectors = eigh(terms * np.outer(units, units))
         deficits = vectors * np.minimum(values, 0)[:, None] @ vectors.mT
-        return terms - deficits * np.outer(units, units)
+        return terms - deficits / np.outer(units, units)
 
 
 def work(width: int, size: int) -> float:
     if width == size > 1:
         return size**2 * (_SQUARE + _CUBE * size)
-    return size * (_EACH if width == 1 else _EACH_IN_BAND + _WINDOW * width**2)
+    return size * (_EACH if width == 1 else width * (_BAND + _WINDOW * width))
 
 
 def colours(count: int, size: int) -> np.ndarray:
@@ -134,9 +133,11 @@ def narrowest_band(products: np.ndarray) -> Form | None:
 
 
 def _shifted(band: np.ndarray) -> np.ndarray:
-    """With about the least share of each row's size added to the diagonal that makes it definite."""
+    """Made definite by about the least share of what would make its diagonal dominant."""
     sizes = abs(band).sum(axis=0) + sum(np.roll(abs(band[d]), d) for d in range(1, len(band)))
-    added = np.eye(len(band), 1) * (sizes + np.finfo(float).tiny)
+    deficits = np.maximum(sizes - abs(band[0]) - band[0], 0)
+    added = np.eye(len(band), 1) * deficits
+    band = band + np.eye(len(band), 1) * (_SHIFTS[0] * sizes + np.finfo(float).tiny)
     for shift in _SHIFTS:
         with contextlib.suppress(np.linalg.LinAlgError, ValueError):
             scipy.linalg.cholesky_banded(band + shift * added, lower=True)

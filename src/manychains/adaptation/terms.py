@@ -19,7 +19,7 @@ from manychains.kernels.reparameterisation import STRAIGHT, basis
 # A term may differ by the first share between two draws, as under a transform of the effects, if
 # the second share of its effect shows in the draws.
 _NEARLY_EXACT, _OWN_SHARE = 0.5, 0.5
-_SLOWEST_DECAY = 0.99  # of a weight from one place in the grid to the next, if it is to show
+_SLOWEST_DECAY = 0.9  # of a weight from one place in the grid to the next, that is followed up
 _FAR = 2  # places in the grid from its middle, at which a term is read
 _OFF_AXES = 24  # points at which several hyperparameters move
 _FAINT = 1e-4  # a weight below which its logarithm is mostly error
@@ -69,11 +69,13 @@ def fit(probe: Probe, draws: Array, centre: Array, direction: Array) -> Terms:
     gram += xp.diag(_RIDGE * xp.diag(gram) + ~used)
     shares = solve(gram, changes) @ (products - ends[0]).T
 
-    # What is left of a term where all are weak: a limit by Aitken's extrapolation.
+    # What is left of a term where all are weak: a limit by Aitken's extrapolation. One
+    # that does not settle, as a correlation's, is taken to vanish there.
     own = shares[:, :-_OFF_AXES].reshape(count, count, -1)[np.diag_indices(count)]
     last, before, earlier = xp.where(rises[:, None], own, own[:, ::-1])[:, :3].T
-    decay = xp.clip(xp.nan_to_num((last - before) / (before - earlier)), 0, _SLOWEST_DECAY)
-    shares -= (last + (last - before) * decay / (1 - decay))[:, None]
+    decay = (last - before) / (before - earlier)
+    slow = xp.clip(decay, 0, _SLOWEST_DECAY)
+    shares -= xp.where(decay < 1, last + (last - before) * slow / (1 - slow), 0)[:, None]
     sizes = shares[:, MIDDLE]
     exponents = _logarithms(shares / sizes[:, None], xp.asarray(GRID)[points] * used)
     good = used & (sizes > 0) & xp.isfinite(exponents).all(axis=(1, 2))

@@ -19,6 +19,7 @@ from manychains.core.linalg import cholesky, eigh, solve
 from manychains.core.numerics import Array, median, namespace
 from manychains.kernels.reparameterisation import Hyperparameters, Whitening, basis
 
+_MORE_DRAWS = 8  # times as many for the mean gradient as for the mean Hessian
 _SMALLEST_GROUP = 3  # the entries of a shorter array are locations, if there is room for them
 _MANY_LINKS = 1.5  # times as many as most coordinates have, which makes a location
 _NO_LINK = 1e-4  # a partial correlation that rounding could explain
@@ -91,18 +92,19 @@ class Latents(NamedTuple):
         ends = expansion(gradients[:, 0], products)
         weighted = (ends[1:] - ends[0]) * self.terms.sizes[:, None, None]
 
-        points = some(self.centred, count)[:, None]
-        directions = xp.broadcast_to(directions, (count, *directions.shape))
-        directions = xp.concatenate([directions, points - centre], axis=1)
-        gradients, products = self.probe.at(self.probe.middle, points, directions)
-        at_draws = expansion(gradients[:, 0] + products[:, -1], products[:, :-1])
-        constant = at_draws.mean(axis=0) - weighted.sum(axis=0)
-
-        precisions, linear = xp.split(xp.concatenate([constant[None], weighted]), [form.width], axis=1)
-        first, held = np.eye(len(precisions), 1)[..., None], ~latent[form.order]
-        floor = first * form.with_diagonal(xp.where(held, 1, _LEAST_PRECISION / sd[form.order] ** 2))
-        precisions = form.semidefinite(precisions + floor) * form.among(~held) + floor
-        precisions += form.with_diagonal(form.diagonal_of(precisions) * ~held * rounding * _JITTER * form.width)
+        products = self.probe.at(self.probe.middle, some(self.centred, count)[:, None], directions)[1]
+        # The mean gradient takes no Hessian, so it can have more draws.
+        points = some(self.centred, _MORE_DRAWS * count)
+        gradients, homeward = self.probe.at(self.probe.middle, points, points.mean(axis=0) - centre)
+        gradient = (gradients + homeward).mean(axis=0, keepdims=True)
+        average, free = expansion(gradient, products.mean(axis=0)[None])[0], latent[form.order]
+        scales, among = xp.where(latent, units, 1)[form.order], form.among(free)
+        matrices = form.semidefinite(weighted[:, : form.width], scales) * among
+        constant = form.semidefinite((average[: form.width] - matrices.sum(axis=0))[None], scales)
+        floor = form.with_diagonal(xp.where(free, _LEAST_PRECISION / sd[form.order] ** 2, 1))
+        precisions = xp.concatenate([constant * among + floor, matrices])
+        precisions += form.with_diagonal(form.diagonal_of(precisions) * free * rounding * _JITTER * form.width)
+        linear = xp.concatenate([(average - weighted.sum(axis=0))[None], weighted])[:, form.width :]
         order = np.stack([form.order, np.argsort(form.order)]).astype(np.int32)
         return Whitening(
             self.probe.hyperparameters,

@@ -1,4 +1,4 @@
-"""Factorisations for NumPy and JAX alike. One that fails gives NaN."""
+"""Products and factorisations for NumPy and JAX alike. A factorisation that fails gives NaN."""
 
 import math
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from manychains.core.numerics import Array, namespace
 from manychains.core.pytrees import PyTree
 
 _SLIGHT_WORK = 10_000  # matrices times their size cubed, which jaxlib does not share out
+_FUSED_ROWS = 4  # up to here, sums that XLA fuses with their neighbours beat a matrix library
 
 
 def cholesky(matrix: Array) -> Array:
@@ -48,6 +49,25 @@ def _(values: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[PyTree, PyT
     halved = jnp.tri(len(root), dtype=root.dtype) - jnp.eye(len(root), dtype=root.dtype) / 2
     change = halved * (inverse @ tangents[0] @ inverse.T)
     return (root, inverse), (root @ change, -change @ inverse)
+
+
+def project(vector: Array, rows: Array) -> Array:
+    """The product with each row."""
+    if namespace(vector, rows) is np:
+        return vector @ rows.T
+    if vector.ndim > 1 or len(rows) > _FUSED_ROWS:
+        return jnp.tensordot(vector, rows, (-1, 1), precision="highest")
+    return jnp.sum(vector[None] * rows, axis=1)
+
+
+def combine(weights: Array, rows: Array) -> Array:
+    """The weighted sum of the rows."""
+    if namespace(weights, rows) is np:
+        return weights @ rows
+    if weights.ndim > 1 or not 0 < len(rows) <= _FUSED_ROWS:
+        return jnp.tensordot(weights, rows, (-1, 0), precision="highest")
+    first, *rest = (weights[index] * rows[index] for index in range(len(rows)))
+    return sum(rest, first)
 
 
 def _apply(name: str, *matrices: Array, failed: Callable[[], PyTree]) -> PyTree:

@@ -1,6 +1,6 @@
-"""Cholesky factors P = L L' of diagonal, banded and dense matrices, behind one interface.
+"""Cholesky factors P = L L' of a weighted sum of diagonal, banded or dense matrices.
 
-A matrix of size n is held as an array (width, n): its diagonals from the main one downwards, as in
+A term of size n is held as an array (width, n): its diagonals from the main one downwards, as in
 LAPACK, or all its rows if the width is n. `Diagonal` also takes batches, and NumPy arrays.
 """
 
@@ -11,14 +11,25 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from manychains.core.linalg import cholesky_and_inverse
+from manychains.core.linalg import cholesky_and_inverse, combine, project
 from manychains.core.numerics import Array, namespace
 
 Pairs: TypeAlias = Sequence[tuple[Array, Array]]
 
 
+def _combine_for_scan(weights: Array, rows: Array) -> Array:
+    """In this order `vmap` leaves the chains on the last axis, where a scan wants them."""
+    return jnp.tensordot(rows, weights, (0, 0), precision="highest")
+
+
 class Diagonal(NamedTuple):
     inverse: Array
+
+    combine = staticmethod(combine)  # type: ignore[misc]
+
+    @classmethod
+    def of(cls, weights: Array, terms: Array) -> "Diagonal":
+        return cls(1 / namespace(weights).sqrt(combine(weights, terms[:, 0])))
 
     def log_determinant(self) -> Array:
         """Of L."""
@@ -34,10 +45,10 @@ class Diagonal(NamedTuple):
     def times_transposed(self, vector: Array) -> Array:
         return vector / self.inverse
 
-    def derivative(self, pairs: Pairs) -> Array:
-        """Of log det L + the sum of p' L q over the pairs, in the entries that hold P."""
+    def slopes(self, pairs: Pairs, terms: Array) -> Array:
+        """Of log det L + the sum of p' L q over the pairs, in the weight of each term."""
         by_root = self.inverse + sum(p * q for p, q in pairs)
-        return (by_root * self.inverse / 2)[..., None, :]
+        return project(by_root * self.inverse / 2, terms[:, 0])
 
 
 class Banded(NamedTuple):
@@ -45,14 +56,17 @@ class Banded(NamedTuple):
 
     columns: jax.Array  # (n, width), from the diagonal down
 
+    combine = staticmethod(_combine_for_scan)  # type: ignore[misc]
+
     @classmethod
-    def of(cls, bands: Array) -> "Banded":
+    def of(cls, weights: Array, terms: Array) -> "Banded":
         def eliminate(taken: jax.Array, column: jax.Array) -> tuple[jax.Array, jax.Array]:
             column -= jnp.pad(taken[0], (0, 1))
             column *= lax.rsqrt(column[0])
             return jnp.pad(taken[1:, 1:], (0, 1)) + jnp.outer(column[1:], column[1:]), column
 
-        return cls(lax.scan(eliminate, jnp.zeros((len(bands) - 1,) * 2, bands.dtype), bands.T)[1])
+        start = jnp.zeros((terms.shape[1] - 1,) * 2, terms.dtype)
+        return cls(lax.scan(eliminate, start, _combine_for_scan(weights, terms).T)[1])
 
     def log_determinant(self) -> Array:
         return jnp.log(self.columns[:, 0]).sum()
@@ -79,7 +93,7 @@ class Banded(NamedTuple):
     def times_transposed(self, vector: Array) -> Array:
         return jnp.sum(self.columns * self._windows(vector), axis=1)
 
-    def derivative(self, pairs: Pairs) -> Array:
+    def slopes(self, pairs: Pairs, terms: Array) -> Array:
         def restore(later: jax.Array, row: tuple) -> tuple[jax.Array, jax.Array]:
             """`later` is twice the derivative in the next columns, as a symmetric matrix."""
             below, by_below, by_pivot = row
@@ -95,7 +109,7 @@ class Banded(NamedTuple):
         rows = below, by_root[:, 1:], by_root[:, 0] + pivots**-2
         start = jnp.zeros((below.shape[1],) * 2, below.dtype)
         bands = lax.scan(restore, start, rows, reverse=True)[1].T
-        return jnp.vstack([bands[0] / 2, bands[1:]])
+        return project(jnp.vstack([bands[0] / 2, bands[1:]]).ravel(), terms.reshape(len(terms), -1))
 
     def _unit(self) -> tuple[jax.Array, jax.Array]:
         """The diagonal, and the rest divided by it, so that the passes need no division."""
@@ -113,14 +127,17 @@ class Tridiagonal(NamedTuple):
     inverse: jax.Array  # of L's diagonal
     below: jax.Array  # the entries under that, divided by it
 
+    combine = staticmethod(_combine_for_scan)  # type: ignore[misc]
+
     @classmethod
-    def of(cls, bands: Array) -> "Tridiagonal":
+    def of(cls, weights: Array, terms: Array) -> "Tridiagonal":
         def eliminate(previous: jax.Array, row: tuple) -> tuple[jax.Array, jax.Array]:
             return (reciprocal := 1 / (row[0] - row[1] * previous)), reciprocal
 
-        rows = bands[0], _later(bands[1] ** 2)
-        reciprocals = lax.scan(eliminate, jnp.zeros((), bands.dtype), rows)[1]
-        return cls(jnp.sqrt(reciprocals), bands[1] * reciprocals)
+        diagonal, beside = (_combine_for_scan(weights, terms[:, band]) for band in range(2))
+        rows = diagonal, _later(beside**2)
+        reciprocals = lax.scan(eliminate, jnp.zeros((), terms.dtype), rows)[1]
+        return cls(jnp.sqrt(reciprocals), beside * reciprocals)
 
     def log_determinant(self) -> Array:
         return -jnp.log(self.inverse).sum()
@@ -134,11 +151,12 @@ class Tridiagonal(NamedTuple):
     def times_transposed(self, vector: Array) -> Array:
         return (vector + self.below * _earlier(vector)) / self.inverse
 
-    def derivative(self, pairs: Pairs) -> Array:
+    def slopes(self, pairs: Pairs, terms: Array) -> Array:
         by_pivot = self.inverse * (self.inverse + sum(p * q for p, q in pairs))
         by_below = self.inverse * sum(_earlier(p) * q for p, q in pairs)
         twice = _recur(by_pivot - by_below * self.below, self.below**2, reverse=True)
-        return jnp.stack([twice / 2, by_below - _earlier(twice) * self.below])
+        by_bands = twice / 2, by_below - _earlier(twice) * self.below
+        return sum(jnp.matmul(terms[:, i], by, precision="highest") for i, by in enumerate(by_bands))
 
 
 def _recur(terms: Array, ratios: Array, reverse: bool = False) -> jax.Array:
@@ -162,6 +180,13 @@ class Dense(NamedTuple):
     root: jax.Array
     inverse: jax.Array
 
+    combine = staticmethod(combine)  # type: ignore[misc]
+
+    @classmethod
+    def of(cls, weights: Array, terms: Array) -> "Dense":
+        matrix = combine(weights, terms.reshape(len(terms), -1)).reshape(terms.shape[1:])
+        return cls(*cholesky_and_inverse(matrix))
+
     def log_determinant(self) -> Array:
         return jnp.log(jnp.diag(self.root)).sum()
 
@@ -174,20 +199,15 @@ class Dense(NamedTuple):
     def times_transposed(self, vector: Array) -> Array:
         return jnp.sum(self.root * vector[:, None], axis=0)
 
-    def derivative(self, pairs: Pairs) -> Array:
+    def slopes(self, pairs: Pairs, terms: Array) -> Array:
         identity = jnp.eye(len(self.root), dtype=self.root.dtype)
         inner = identity + sum(jnp.outer(self.times_transposed(p), q) for p, q in pairs)
         with jax.default_matmul_precision("highest"):
-            return self.inverse.T @ (jnp.tril(inner) * (1 - identity / 2) @ self.inverse)
+            by_matrix = (jnp.tril(inner) * (1 - identity / 2) @ self.inverse).T @ self.inverse
+        return project(by_matrix.ravel(), terms.reshape(len(terms), -1))
 
 
-Factor: TypeAlias = Diagonal | Tridiagonal | Banded | Dense
-
-
-def factorise(matrix: Array) -> Factor:
-    width, size = matrix.shape[-2:]
-    if width == 1:
-        return Diagonal(1 / namespace(matrix).sqrt(matrix[..., 0, :]))
-    if width == size:
-        return Dense(*cholesky_and_inverse(matrix))
-    return Tridiagonal.of(matrix) if width == 2 else Banded.of(matrix)
+def factorise(weights: Array, terms: Array) -> Diagonal | Tridiagonal | Banded | Dense:
+    width, size = terms.shape[1:]
+    kind = Diagonal if width == 1 else Dense if width == size else Tridiagonal if width == 2 else Banded
+    return kind.of(weights, terms)

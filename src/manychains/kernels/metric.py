@@ -4,6 +4,7 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from numpy.typing import ArrayLike
 
 from manychains.core.kernel import UNSET, brief
@@ -24,7 +25,9 @@ def dot(rows: Array, matrix: Array, transposed: bool = False) -> Any:
         return jnp.matmul(rows, matrix.T if transposed else matrix, precision="highest")
     if matrix.size <= 256:  # XLA fuses this, where a library call would cost more
         return jnp.sum(rows[:, None] * (matrix.T if transposed else matrix), axis=0)
-    return jnp.tensordot(rows, matrix, (0, int(transposed)), precision="highest")
+    if transposed:  # or XLA would swap the two under `vmap`, and rearrange the matrix at every call
+        return lax.optimization_barrier(jnp.matmul(matrix, rows, precision="highest"))
+    return jnp.matmul(rows, matrix, precision="highest")
 
 
 @pytree
@@ -79,8 +82,9 @@ class Metric:
 
     @property
     def factorises(self) -> bool:
-        """Whether each step factorises a matrix, beside which correlations cost nothing."""
-        return self.reparameterisation is not None and self.reparameterisation.width > 1
+        """Whether each step factorises a dense matrix, beside which correlations cost nothing."""
+        change = self.reparameterisation
+        return change is not None and self.scale.ndim == 2 and change.width == len(self.scale) > 1
 
     def lean(self) -> "Metric":
         """The same map, in the form that is quickest to apply, if its values are known."""

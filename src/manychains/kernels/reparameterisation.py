@@ -10,19 +10,18 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Self, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 
+from manychains.core.linalg import combine, project
 from manychains.core.numerics import Array, Flag, Scalar, namespace
 from manychains.core.pytrees import pytree
-from manychains.kernels.factors import Factor, factorise
+from manychains.kernels.factors import factorise
 
 # From the gradient of the log density of x: the log Jacobian, and the gradient of that of y.
 Pull: TypeAlias = Callable[[Array], tuple[Scalar, Array]]
 
 KNOTS = (-3.0, -1.5, 0.0, 1.5, 3.0)  # where a function of a hyperparameter may bend, in standard deviations
 STRAIGHT = np.eye(1 + len(KNOTS))[0]  # the coefficients of t itself in the `basis`
-_FUSED_ROWS = 4  # up to here, sums that XLA fuses with their neighbours beat a matrix library
 
 
 def basis(t: Array) -> tuple[Array, Array]:
@@ -51,10 +50,10 @@ class Hyperparameters:
         return cls(np.zeros((count, size)), np.zeros(count))
 
     def at(self, point: Array) -> Array:
-        return _project(point, self.select) - self.offset
+        return project(point, self.select) - self.offset
 
     def pull(self, gradient: Array) -> Array:
-        return _combine(gradient, self.select)
+        return combine(gradient, self.select)
 
 
 @pytree
@@ -81,13 +80,13 @@ class Scaling:
     def map(self, point: Array, forward: bool) -> tuple[Array, Pull]:
         xp, both = namespace(point, self), basis(self.hyperparameters.at(point))
         values, slopes = (xp.einsum("...kj,kj->...k", part, self.shape) for part in both)
-        log_scale, centre = _combine(values, self.spread), _like(self.centre, point)
+        log_scale, centre = combine(values, self.spread), _like(self.centre, point)
         scale = xp.exp(log_scale)
         other = point + ((scale if forward else 1 / scale) - 1) * (point - centre)
 
         def pull(gradient: Array) -> tuple[Array, Array]:
             by_log_scale = gradient * ((other if forward else point) - centre) + 1
-            by_t = slopes * _project(by_log_scale, self.spread)
+            by_t = slopes * project(by_log_scale, self.spread)
             return log_scale.sum(axis=-1), scale * gradient + self.hyperparameters.pull(by_t)
 
         return other, pull
@@ -126,14 +125,13 @@ class Whitening:
         return self.exponents.any()
 
     def map(self, point: Array, forward: bool) -> tuple[Array, Pull]:
-        xp, batch = namespace(point, self), point.shape[:-1]
+        xp, linear = namespace(point, self), self.linear.reshape(-1, len(self.centre))
         values, slopes = basis(self.hyperparameters.at(point))
-        weights = xp.exp(_project(_flat(values, 2), _flat(self.exponents, 2)))
+        weights = xp.exp(project(_flat(values), _flat(self.exponents)))
         covariates = xp.concatenate([xp.ones_like(point[..., :1]), self.locations.at(point)], -1)
         products = weights[..., None] * covariates[..., None, :]
-        precisions, linear = _flat(self.precisions, 2), self.linear.reshape(-1, len(self.centre))
-        factor = factorise(_combine(weights, precisions).reshape(*batch, *self.precisions.shape[1:]))
-        mean = factor.solve(_combine(_flat(products, 2), linear))  # times L'
+        factor = factorise(weights, self.precisions)
+        mean = factor.solve(factor.combine(_flat(products), linear))  # times L'
         if forward:
             offset = factor.solve_transposed(mean + self._ordered(point))
             other = _like(self.centre, point) + self._ordered(offset, back=True)
@@ -142,11 +140,12 @@ class Whitening:
             other = self._ordered(factor.times_transposed(offset) - mean, back=True)
 
         def pull(gradient: Array) -> tuple[Array, Array]:
-            own, by_linear, by_precision = _derivatives(factor, mean, offset, self._ordered(gradient))
-            by_products = _project(by_linear, linear).reshape(products.shape) * weights[..., None]
-            by_logs = weights * _project(_flat(by_precision, 2), precisions)
+            own = factor.solve(self._ordered(gradient))
+            by_linear = factor.solve_transposed(own)
+            by_products = project(by_linear, linear).reshape(products.shape) * weights[..., None]
+            by_logs = -weights * factor.slopes([(offset, own), (by_linear, mean)], self.precisions)
             by_logs += xp.sum(by_products * covariates[..., None, :], axis=-1)
-            by_values = _combine(by_logs, _flat(self.exponents, 2)).reshape(values.shape)
+            by_values = combine(by_logs, _flat(self.exponents)).reshape(values.shape)
             pulled = self._ordered(own, back=True)
             pulled += self.hyperparameters.pull(xp.sum(by_values * slopes, axis=-1))
             pulled += self.locations.pull(by_products.sum(axis=-2)[..., 1:])
@@ -156,15 +155,6 @@ class Whitening:
 
     def _ordered(self, vector: Array, back: bool = False) -> Array:
         return vector[self.order[int(back)]] if self.order.size else vector
-
-
-def _derivatives(
-    factor: Factor, mean: Array, offset: Array, gradient: Array
-) -> tuple[Array, Array, Array]:
-    """Of the log density of y: in y, in b and in P."""
-    own = factor.solve(gradient)
-    by_linear = factor.solve_transposed(own)
-    return own, by_linear, -factor.derivative([(offset, own), (by_linear, mean)])
 
 
 @pytree
@@ -224,23 +214,6 @@ def _like(vector: Array, points: Array) -> Array:
     return vector.reshape(*(1,) * (points.ndim - 1), -1)
 
 
-def _flat(array: Array, axes: int) -> Array:
-    """With its last few axes as one."""
-    return array.reshape(*array.shape[:-axes], int(np.prod(array.shape[-axes:])))
-
-
-def _project(vector: Array, rows: Array) -> Array:
-    if namespace(vector, rows) is np:
-        return vector @ rows.T
-    if vector.ndim > 1 or len(rows) > _FUSED_ROWS:
-        return jnp.tensordot(vector, rows, (-1, 1), precision="highest")
-    return jnp.sum(vector[None] * rows, axis=1)
-
-
-def _combine(weights: Array, rows: Array) -> Array:
-    if namespace(weights, rows) is np:
-        return weights @ rows
-    if weights.ndim > 1 or not 0 < len(rows) <= _FUSED_ROWS:
-        return jnp.tensordot(weights, rows, (-1, 0), precision="highest")
-    first, *rest = (weights[index] * rows[index] for index in range(len(rows)))
-    return sum(rest, first)
+def _flat(array: Array) -> Array:
+    """With its last two axes as one."""
+    return array.reshape(*array.shape[:-2], array.shape[-2] * array.shape[-1])
