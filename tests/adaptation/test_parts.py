@@ -13,17 +13,16 @@ import manychains as mc
 from manychains.adaptation import (
     adaptive,
     burn_in,
-    centring,
+    candidates,
+    choice,
     covariance,
     geometry,
     mass_matrix,
-    reparameterisation,
     samples,
     trajectory_length,
 )
 from manychains.adaptation.mass_matrix import MassMatrix
 from manychains.adaptation.step_size import StepSize
-from manychains.kernels.reparameterisation import PartialCentring
 
 SIZE = 10
 STARTS = np.random.default_rng(0).uniform(-2, 2, (16, SIZE))
@@ -40,8 +39,8 @@ def cost(run):
     return run.stats["gradients"].sum() / min(table.ess_bulk.min(), table.ess_tail.min())
 
 
-def fit(logdensity, starts=STARTS, **options):
-    return sample_quietly(KEY, logdensity, mc.per_chain(starts), draws=400, **options)
+def fit(logdensity, starts=STARTS, draws=400, **options):
+    return sample_quietly(KEY, logdensity, mc.per_chain(starts), draws=draws, **options)
 
 
 def idle(self, state, kernel, window):
@@ -112,11 +111,11 @@ HIERARCHY = {"theta": STARTS[:, 2:], "mu": STARTS[:, 0], "log_tau": STARTS[:, 1]
 OBSERVED = np.linspace(-5, 8, SIZE - 2)
 
 
-def test_a_centred_hierarchy_needs_partial_centring(monkeypatch):
+def test_a_centred_hierarchy_needs_whitening(monkeypatch):
     run = fit(hierarchy, HIERARCHY, data=OBSERVED)
     assert run.converged
     assert_moments(run.draws["log_tau"], *exact_log_tau(OBSERVED))
-    monkeypatch.setattr(centring, "fit", lambda *a: PartialCentring.identity(a[-1], SIZE))
+    monkeypatch.setattr(choice.Choice, "_whitenings", lambda *_: ())
     assert cost(run) < 9 < cost(fit(hierarchy, HIERARCHY, data=OBSERVED))
 
 
@@ -130,7 +129,7 @@ def test_a_funnel_needs_the_scaling(monkeypatch):
     run = fit(funnel)
     assert run.converged
     assert_moments(run.draws[..., 0], 0, 1)
-    monkeypatch.setattr(reparameterisation, "_WORTHWHILE", np.inf)
+    monkeypatch.setattr(candidates, "_WORTH_SCALING", np.inf)
     assert cost(run) < 20 < cost(fit(funnel))
 
 
@@ -164,10 +163,10 @@ def test_a_walled_target_needs_shorter_trajectories(monkeypatch):
     def logdensity(x):
         return jnp.where(jnp.all(x > 0), standard_normal(x), -jnp.inf)
 
-    run = fit(logdensity, abs(STARTS[:, :6]))
+    run = fit(logdensity, abs(STARTS[:, :6]), draws=1000)
     assert_mean(run.draws**2, 1)
     monkeypatch.setattr(trajectory_length, "_RARELY_OUTSIDE", 1.0)
-    assert cost(run) < 70 < cost(fit(logdensity, abs(STARTS[:, :6])))
+    assert cost(run) < 100 < cost(fit(logdensity, abs(STARTS[:, :6]), draws=1000))
 
 
 @pytest.mark.parametrize(("bits", "height"), [(64, 150), (32, 80)])
@@ -204,7 +203,7 @@ def test_only_a_mode_of_no_mass_loses_its_chains(monkeypatch):
     assert_moments(run.draws, 0, 1)
     short = fit(two_heights, starts, data=200.0, warmup=45)  # whose burn-in is a single round
     assert any("restarted 3" in text for text in short.problems) == (short.draws < 20).all()
-    assert (fit(two_heights, starts, data=30.0).draws[:3] > 20).all()
+    assert (fit(two_heights, starts, data=12.0).draws[:3] > 20).all()
     monkeypatch.setattr(burn_in, "_NEGLIGIBLE", np.inf)
     assert not fit(two_heights, starts, data=200.0).converged
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import manychains as mc
-from manychains.adaptation import covariance, reparameterisation
+from manychains.adaptation import covariance, scaling
 from manychains.adaptation.samples import Sample
 from manychains.adaptation.schedule import fixed_rounds
 from manychains.core import linalg
@@ -217,15 +217,12 @@ def test_the_fits_are_the_same_in_numpy_and_in_jax():
         sample = Sample(draws, gradients)
         scales = covariance.scales(sample, 1.3, np.ones(6))
         dense = covariance.correlated(sample, scales, Metric(np.eye(6)))
-        return dense, reparameterisation.fit(draws, gradients, (1, 5))
+        return dense, scaling.fit(draws, gradients, np.repeat([0, 1], [1, 5]), np.eye(1, 6))
 
     with np.errstate(all="ignore"):
         known = fits(draws, gradients)
-    np.testing.assert_allclose(
-        known[1].inverse(draws).std(axis=0)[1:] / known[1].inverse(draws)[:, 1].std(),
-        z.std(axis=0) / z[:, 0].std(),
-        rtol=0.05,
-    )
+    spreads = known[1].map(draws, forward=False)[0].std(axis=0)[1:]
+    np.testing.assert_allclose(spreads / spreads[0], z.std(axis=0) / z[:, 0].std(), rtol=0.05)
     for own, traced in zip(
         *map(jax.tree.leaves, (known, jax.jit(fits)(draws, gradients))), strict=True
     ):

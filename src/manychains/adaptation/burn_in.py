@@ -171,7 +171,11 @@ def _fall(state: Arrival, window: Window) -> Array:
     xp = namespace(window.positions)
     widening = xp.log(window.positions.std(axis=(0, 1)) / state.start_widths)
     fall = state.start_height - _heights(window).max()
-    return xp.where(fall > _LARGEST_FALL + _allowance(xp.fmin(widening, _MOST_WIDENING)) + len(widening), fall, 0)
+    return xp.where(
+        fall > _LARGEST_FALL + _allowance(xp.fmin(widening, _MOST_WIDENING)) + len(widening),
+        fall,
+        0,
+    )
 
 
 def _restart(window: Window, low: Array) -> Restart:

@@ -1,6 +1,7 @@
 """The reparameterisations that a window of draws suggests, and the draws as each one sees them."""
 
 import dataclasses
+import functools
 from typing import NamedTuple, Self
 
 import jax
@@ -13,7 +14,7 @@ from manychains.adaptation.probing import Probe
 from manychains.adaptation.samples import as_rows
 from manychains.adaptation.sparsity import Form
 from manychains.adaptation.whitening import Latents
-from manychains.core.numerics import Array, cond
+from manychains.core.numerics import Array, Scalar, cond, in_batches
 from manychains.core.pytrees import is_traced
 from manychains.kernels.metric import Metric
 from manychains.kernels.reparameterisation import Reparameterisation, Scaling
@@ -22,6 +23,7 @@ from manychains.kernels.reparameterisation import Reparameterisation, Scaling
 _AVERAGING_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 1e7, 12, 96
 # A scaling is fitted to the draws alone, which flatter it, and beyond them it may do harm.
 _WORTH_SCALING = 2.0
+_MAJOR = 0.25  # of the strongest effect: a lesser hyperparameter is scaled, and scales nothing
 _ROWS, _GROUP = 64, 8  # of a call that applies a banded or dense factor to draws; and side by side
 
 
@@ -52,12 +54,13 @@ class Hierarchy(NamedTuple):
         draws, gradients = as_rows(window.positions), as_rows(window.gradients)
         arrays, traced = np.repeat(np.arange(len(sizes)), sizes), is_traced(draws)
         most, likely = FEW if traced else MOST, hyperparameters.likely(arrays)
-        chosen = hyperparameters.find(draws, arrays, window._curvature, most)
-        if not traced and not chosen.any():
+        effects = hyperparameters.find(draws, arrays, window._curvature, most)
+        if not traced and not effects.any():
             return None
+        chosen, major = 1.0 * (effects > 0), effects.sum(axis=0) > _MAJOR * effects.max()
         probe = Probe.of(draws, chosen, arrays, window._curvature)
         latents = Latents.of(probe, draws, gradients, likely)
-        [chosen] = in_slots(chosen @ (likely | ~latents.probe.free) > 0, chosen)
+        [chosen] = in_slots(chosen @ (likely & major | ~latents.probe.free) > 0, chosen)
         colours = sparsity.DIAGONAL_COLOURS if traced else sparsity.PRIMES[0]
         return cls(window, arrays, chosen, latents, latents.locations(arrays, most, colours))
 
@@ -66,7 +69,7 @@ class Hierarchy(NamedTuple):
         band, dense = self.latents.narrowest_band(self.locations), Form.dense(len(self.arrays))
         return dense if band is None or dense.work < band.work else band
 
-    def whitened(self, form: Form, rounding: Array, work: float) -> Reparameterisation:
+    def whitened(self, form: Form, rounding: Scalar, work: float) -> Reparameterisation:
         count = np.clip(_AVERAGING_WORK / (len(form.colours) * work), _FEWEST_DRAWS, _MOST_DRAWS)
         locations = self.locations[:0] if form.is_dense else self.locations
         fitted = self.latents.whitening(form, locations, rounding, int(count))
@@ -99,12 +102,9 @@ def seen_through(change: Reparameterisation, window: Window) -> Window:
     pair = window.positions, window.gradients
     if is_traced((change, pair)) or (change := change.lean()).width == 1:
         positions, gradients = _inverse(change, *pair)
-        return window._replace(positions=positions, gradients=gradients)
-    rows, change = np.stack(pair).reshape(2, -1, pair[0].shape[-1]), jax.device_put(change)
-    count = rows.shape[1]
-    calls = (rows.take(range(i, i + _ROWS), axis=1, mode="clip") for i in range(0, count, _ROWS))
-    parts = [jax.device_get(_inverse_in_groups(change, some)) for some in calls]
-    positions, gradients = np.concatenate(parts, 1, dtype=float)[:, :count].reshape(2, *pair[0].shape)
+    else:
+        inverse = functools.partial(_inverse_in_groups, jax.device_put(change))
+        positions, gradients = in_batches(inverse, _ROWS, *pair)
     return window._replace(positions=positions, gradients=gradients)
 
 

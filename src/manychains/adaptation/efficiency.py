@@ -5,7 +5,7 @@ import numpy as np
 from manychains.adaptation import covariance, geometry
 from manychains.adaptation.adapter import Window
 from manychains.adaptation.samples import Sample, as_rows
-from manychains.core.numerics import Array, median, namespace
+from manychains.core.numerics import Array, mean_squares, median, namespace
 from manychains.kernels.metric import Metric
 
 _TOLERABLE = 0.002  # a share of divergent trajectories that counts as doubling the cost
@@ -21,11 +21,14 @@ def predicted(window: Window, like: Metric) -> Array:
     assert window.gradients is not None
     xp, rows = namespace(window.positions), (as_rows(window.positions), as_rows(window.gradients))
     sample = Sample(*(x - x.mean(axis=0) for x in rows))
-    scales = covariance.scales(sample, np.inf, xp.ones_like(rows[0][0]))
-    steps = geometry.steps(sample, Metric(scales.scale))
-    if xp is np:  # in a trace, the correlations would take long to compile
-        steps = min(steps, geometry.steps(sample, covariance.correlated(sample, scales, like)))
-    excess = xp.maximum(steps / len(scales.scale) ** 0.25, 1)
+    if xp is np:
+        scales = covariance.scales(sample, np.inf, np.ones(rows[0].shape[1]))
+        metrics = Metric(scales.scale), covariance.correlated(sample, scales, like)
+        steps = min(geometry.steps(sample, metric) for metric in metrics)
+    else:  # coordinate by coordinate, which compiles far sooner
+        products = mean_squares(sample.draws) * mean_squares(sample.gradients)
+        steps = (products.max() * products.sum()) ** 0.25
+    excess = xp.maximum(steps / rows[0].shape[1] ** 0.25, 1)
     # What no metric removes is a funnel or a bend. It shortens the steps, lengthens the
     # trajectories, and makes each of those achieve less.
     return xp.where(xp.isfinite(sample.gradients).all(), excess**3, xp.inf)

@@ -21,7 +21,7 @@ _DISCOUNT = 3.0  # so the effect of such an entry must be this much larger
 
 
 def in_slots(kept: Array, *tables: Array) -> list[Array]:
-    """The rows that are kept, and then zeros. Where shapes may vary, there are `FEW` if that will do."""
+    """The rows that are kept, and then zeros. On the host there are `FEW`, if that will do."""
     xp = namespace(kept, tables)
     first = xp.argsort(~kept, stable=True)[: FEW if xp is np and kept.sum() <= FEW else None]
     return [xp.where(kept[:, None], table, 0)[first] for table in tables]
@@ -34,7 +34,7 @@ def likely(arrays: np.ndarray) -> np.ndarray:
 
 
 def find(draws: Array, arrays: np.ndarray, curvature: Curvature, most: int) -> Array:
-    """Rows of flags, of which the last may be empty.
+    """A row for each, with the size of its effect in its place. The last rows may be empty.
 
     The strongest is taken and held still, which clears its effects of blame, and so on. Then any
     choice that later ones explain is dropped.
@@ -45,15 +45,16 @@ def find(draws: Array, arrays: np.ndarray, curvature: Curvature, most: int) -> A
     def revise(search: tuple[Array, Array]) -> tuple[Array, Array]:
         chosen, turn = search
         slot = (np.arange(most) == turn % most)[:, None]
-        held, own = (chosen * ~slot).sum(axis=0), (chosen * slot).sum(axis=0)
+        held, own = 1.0 * (chosen * ~slot).any(axis=0), (chosen * slot).sum(axis=0)
 
         def revised() -> Array:
             least = xp.minimum(*effects(draws, curvature, held, held)) * (1 - held)
-            least = xp.where((least > limits) & ((turn < most) | (own > 0)), least, 0)
-            least *= first | ~(least * first).any()
-            return xp.where(slot, (coordinates == least.argmax()) & (least > 0), chosen)
+            least = xp.where(least > limits, least, 0)
+            best = least * (coordinates == (least * (first | ~(least * first).any())).argmax())
+            return xp.where(slot, xp.where(turn < most, best, own * (least > 0)), chosen)
 
-        return cond(xp.where(turn < most, held.sum() == turn, own.any()), revised, chosen), turn + 1
+        due = xp.where(turn < most, held.sum() == turn, own.any())
+        return cond(due, revised, chosen), turn + 1
 
     empty = xp.zeros((most, len(arrays)), draws.dtype)
     chosen = repeat(2 * most, revise, (empty, xp.zeros((), int)))[0]
@@ -63,8 +64,8 @@ def find(draws: Array, arrays: np.ndarray, curvature: Curvature, most: int) -> A
 def effects(draws: Array, curvature: Curvature, held: Array, ignored: Array) -> tuple[Array, Array]:
     """On the Hessian of the coordinates that are not `held`: of each one alone, and in total.
 
-    In total, all others that are not `ignored` move with it as they do in the draws. That cancels the
-    effect of an intercept under a log link, which is of no use.
+    In total, the others that are not `ignored` move with it as they do in the draws. That cancels
+    the effect of an intercept under a log link, which is of no use.
     """
     xp, sd, offsets = namespace(draws), draws.std(axis=0), draws - draws.mean(axis=0)
     points, (nudges, directions) = some(draws, _PROBES), (some(offsets, _PROBES, i) for i in (1, 2))

@@ -46,7 +46,9 @@ class Probe(NamedTuple):
         guess = cls(curvature, chosen, mean, sd, members, logs)
         exact = guess._keeps_likelihood(some(draws, 2), grid)[:, None]
         effects = chosen @ (members * exact).sum(axis=0) > 0
-        return guess._replace(members=members * exact, logs=logs * exact).only(chosen.any(axis=1) & ~effects)
+        return guess._replace(members=members * exact, logs=logs * exact).only(
+            chosen.any(axis=1) & ~effects
+        )
 
     def _keeps_likelihood(self, pair: Array, grid: Array) -> Array:
         """Whether moving a scale against its members changes only the gradient of a normal prior.
@@ -64,7 +66,9 @@ class Probe(NamedTuple):
         changes = (after - before) * (1 - own) / xp.expm1(-2 * logs[1])
         first, second = (-changes / centred).swapaxes(0, 1)  # the prior's precision, twice over
         agree = xp.where(self.members > 0, abs(first - second) < EXACT * first, 0)
-        stray, usual = (xp.linalg.norm(changes[:, 0] * x * self.sd, axis=1) for x in (1 - self.members, 1))
+        stray, usual = (
+            xp.linalg.norm(changes[:, 0] * x * self.sd, axis=1) for x in (1 - self.members, 1)
+        )
         return (agree.sum(axis=1) > _MOST * self.members.sum(axis=1)) & (stray < EXACT * usual)
 
     def only(self, kept: Array) -> Self:
@@ -86,7 +90,7 @@ class Probe(NamedTuple):
 
     @property
     def free(self) -> Array:
-        return ~self.chosen.any(axis=0)
+        return self.chosen.sum(axis=0) == 0
 
     @property
     def hyperparameters(self) -> Hyperparameters:

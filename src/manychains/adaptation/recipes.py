@@ -45,7 +45,13 @@ _ZIGZAG_SPEED = 2.0  # in standard deviations a step, which leaves little correl
 # dimension that is more than the density costs, and there is hardly room for a hierarchy.
 _LEAST_TRACED_HIERARCHY = 8
 _SLOWEST_PACE = 200  # so that warm-up ends, however slow the kernel
-_STEP_STATS = (("acceptance", ()), ("outside", ()), ("divergent", ()), ("retried", ()), ("gradients", ()))
+_STEP_STATS = (
+    ("acceptance", ()),
+    ("outside", ()),
+    ("divergent", ()),
+    ("retried", ()),
+    ("gradients", ()),
+)
 
 
 class Context(NamedTuple):

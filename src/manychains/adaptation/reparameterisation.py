@@ -1,48 +1,42 @@
-"""The adapter that chooses a `Reparameterisation`: the one that promises most for its work.
-
-Each form is also judged by how it did when it was last in use, so a poor one gives way, to a richer
-one or to a plainer one.
-"""
+"""The adapter that gives a kernel a `Reparameterisation`, and checks how it does."""
 
 import dataclasses
 
 import numpy as np
 
-from manychains.adaptation import efficiency, geometry, samples, sparsity
+from manychains.adaptation import efficiency
 from manychains.adaptation.adapter import Adapter, Window
 from manychains.adaptation.candidates import Candidate, Hierarchy, seen_through
+from manychains.adaptation.choice import Choice, Record
 from manychains.adaptation.hyperparameters import FEW
+from manychains.adaptation.samples import as_rows
 from manychains.adaptation.sparsity import Form
-from manychains.core.numerics import Array, Flag, Scalar, cond, if_finite, namespace
+from manychains.core.numerics import (
+    Array,
+    Flag,
+    Scalar,
+    cond,
+    if_finite,
+    mean_squares,
+    median,
+    namespace,
+)
 from manychains.core.pytrees import pytree, static
 from manychains.kernels.gradient import DIVERGENCE, STRICT_DIVERGENCE, GradientKernel
 from manychains.kernels.metric import Metric
 from manychains.kernels.reparameterisation import Reparameterisation
 
 _LEAST_DRAWS, _FIT_DRAWS = 100, 800  # in all: to attempt a fit, and to use in one
-# Costs are multiples of the ideal, and chance adds about the last of these over the number of draws.
-# Probing pays above the first; or above the second in a brief run, which compiling would prolong.
-_GOOD, _TOLERABLE, _CHANCE = 1.2, 4.0, 500.0
-_WORTHWHILE = 1.1  # the least gain, for the arithmetic
-_PROVEN = 1.5  # the gain that a new fit must promise over the one in use, as its own draws flatter it
-_BAD = 8.0  # below it, a run that is not long keeps its coordinates unless a neck may lie unseen
-_BRIEF_RUN, _LONG_RUN = 5e5, 2e6  # in work for an effective draw: about 3 s and 10 s by default
-_OPTIMISM = 2 / 3  # the power of its predicted cost that an untried form is taken to have
-_TROUBLE, _PENALTY = 0.01, 4.0  # if the final phase has this share of divergences, so much dearer
-_MOST_WORK = 1e7  # of a factor, with which a default run would take ten minutes
-_POOR = 60.0  # a cost at which the effects are too far from normal for a dear factor to help
-_USUAL_DRIFT = 10.0  # so a factor is not fitted at all if it would lose by more than this
+_TROUBLE = 0.01  # a share of divergences in the final phase that sends warm-up back
 # A strong scaling hides most of a funnel, but if its centre is a little off, the end of the neck
 # stays out of reach. Modest energy errors are then the only sign, so they count as divergences.
 _STRONG_SCALING = 0.6
-_PLAIN, _DIAGONAL, _MATRIX = _FORMS = range(3)
 
 
 @pytree
 class Search:
     rounding: Scalar  # relative, of the kernel's dtype
-    costs: Array  # as last measured under each of the forms, or 0
-    troubled: Array  # for each form, whether a final phase has found it wanting
+    record: Record
     tuned: Flag = False  # whether the metric has been fitted in the slow phase
     step_ratio: Scalar = 1.0
     settled: Flag = True
@@ -61,36 +55,44 @@ class Reparameterise(Adapter[GradientKernel, Search]):
 
     def init(self, kernel: GradientKernel, position: Array) -> tuple[Search, GradientKernel]:
         own = self._identity() if self.sizes else kernel.metric.reparameterisation
-        state = Search(float(np.finfo(position.dtype).eps), np.zeros(len(_FORMS)), np.zeros(len(_FORMS), bool))
-        return state, _with(kernel, own)
+        return Search(float(np.finfo(position.dtype).eps), Record.blank()), _with(kernel, own)
 
     def enter(
         self, state: Search, kernel: GradientKernel, window: Window
     ) -> tuple[Search, GradientKernel]:
-        return Search(state.rounding, 0 * state.costs, state.troubled), kernel
+        return Search(state.rounding, state.record.without_costs()), kernel
 
     def update(
         self, state: Search, kernel: GradientKernel, window: Window
     ) -> tuple[Search, GradientKernel]:
         count, metric, old = window.logdensity.size, kernel.metric, kernel.metric.reparameterisation
-        state = Search(state.rounding, state.costs, state.troubled, state.tuned)
+        state, record = Search(state.rounding, state.record, state.tuned), state.record
         if self.sizes and window.phase == "final" and not self.traced:
-            return _checked(state, old, window), kernel
+            # Chains that steer their own step size avoid divergences, so only this phase has them.
+            failed = (
+                np.maximum(window.stats["divergent"], window.stats["retried"]).mean() > _TROUBLE
+            )
+            new = record.with_trouble(old) if failed else record
+            relapsed = np.any(new.troubled > record.troubled)
+            return dataclasses.replace(state, record=new, relapsed=relapsed), kernel
         if not self.sizes or window.phase != "slow" or count < _LEAST_DRAWS:
             return state, kernel
-        costs = state.costs
-        if not self.traced and state.tuned:
-            costs = np.where(np.equal(_FORMS, _form(old)), efficiency.measured(window), costs)
-        state, window = dataclasses.replace(state, costs=costs, tuned=True), _thinned(window)
+        if self.traced:
+            best = self._traced_choice(state, metric, _thinned(window))
+            state = dataclasses.replace(state, step_ratio=1 / _force(best, metric))
+            return state, _with(kernel, best.change)
+
+        record = record.with_cost(old, efficiency.measured(window)) if state.tuned else record
+        state, window = Search(state.rounding, record, tuned=True), _thinned(window)
         none = Candidate.of(self._identity(), window, metric)
-        held = Candidate.of(old, window, metric) if self.traced or old.active else none
-        new = self._traced_choice(state, metric, none) if self.traced else self._choice(state, metric, none, held, count)
-        if new is held:
+        held = Candidate.of(old, window, metric) if old.active else none
+        best = Choice(record, self.sizes, self.work, state.rounding, metric).best(none, held, count)
+        if best is held:
             return state, kernel
-        before, after = (geometry.force(samples.pool(x.window, metric), metric) for x in (held, new))
+        ratio = _force(held, metric) / _force(best, metric)
         # No fit is frozen before it has been tried for a round.
-        state = dataclasses.replace(state, step_ratio=if_finite(before / after, 1.0), settled=False)
-        return state, _with(kernel, new.change)
+        state = dataclasses.replace(state, step_ratio=ratio, settled=False)
+        return state, _with(kernel, best.change)
 
     def pass_on(self, state: Search, kernel: GradientKernel, window: Window) -> Window:
         if window.phase == "final" or (window.phase == "initial" and self.sizes):
@@ -101,87 +103,27 @@ class Reparameterise(Adapter[GradientKernel, Search]):
     def _identity(self) -> Reparameterisation:
         return Reparameterisation.identity(FEW * self.traced, sum(self.sizes))
 
-    def _traced_choice(self, state: Search, metric: Metric, none: Candidate) -> Candidate:
-        found, diagonal = Hierarchy.find(none.window, self.sizes), Form.diagonal(sum(self.sizes))
+    def _traced_choice(self, state: Search, metric: Metric, window: Window) -> Candidate:
+        """A diagonal whitening costs its arithmetic anyway, so it is used wherever it is found."""
+        found, plain = Hierarchy.find(window, self.sizes), self._identity()
         assert found is not None
-        whitened = if_finite(found.whitened(diagonal, state.rounding, np.inf), none.change)
-        best = found.judged(cond(whitened.active, lambda: whitened, none.change), metric)
-        return cond(_WORTHWHILE * best.cost < none.cost, lambda: best, none)
-
-    def _choice(
-        self, state: Search, metric: Metric, none: Candidate, held: Candidate, count: int
-    ) -> Candidate:
-        def price(candidate: Candidate) -> float:
-            """The work for an effective draw, over the ideal for a plain step."""
-            extra = _work(candidate.change) / self.work
-            hopeless = not candidate.cost < (_POOR if extra > 1 else np.inf)
-            import os; os.environ.get("DBG") and print("  cand", candidate.change.width, candidate.change.whitening.active, candidate.change.scaling.active, "cost", candidate.cost, "work", 1 + extra, state.costs)
-            return np.inf if hopeless else _expected(state, candidate) * (1 + extra)
-
-        plain, active, troubled = price(none), held.change.active, state.troubled.any()
-        limit = _TOLERABLE if self._run(plain) < _BRIEF_RUN and not active else _GOOD
-        if plain < limit + _CHANCE / count and not troubled:
-            return none
-        if active and held.cost < _GOOD + _CHANCE / count and price(held) < plain and not troubled:
-            return held
-        if (found := Hierarchy.find(none.window, self.sizes)) is None:
-            return none
-        urgent = plain > _BAD or self._run(plain) > _LONG_RUN or troubled or active
-        if not urgent and not found.latents.has_centred_group:
-            return none
-
-        prices = [(plain / _WORTHWHILE, none)]
-        if found.latents.terms.present.any():
-            diagonal, exact = Form.diagonal(sum(self.sizes)), found.exact_form()
-            cheap = found.judged(found.whitened(diagonal, state.rounding, self.work), metric)
-            least, dearer = price(cheap), 1 + exact.work / self.work
-            if exact.width > 1 and exact.work < _MOST_WORK and dearer < _USUAL_DRIFT * min(least, plain):
-                full = found.whitened(exact, state.rounding, self.work)
-                least *= found.drift(full)
-                if dearer < min(least, plain):
-                    prices.append((price(dear := found.judged(full, metric)), dear))
-            prices.append((least, cheap))
-        if found.chosen.any() and not any(cost < prices[0][0] for cost, _ in prices):
-            prices.append((price(scaled := found.judged(none.change, metric)), scaled))
-        if active:
-            prices.append((price(held) / _PROVEN, held))
-        return min(prices, key=lambda pair: np.nan_to_num(pair[0], nan=np.inf))[1]
-
-    def _run(self, cost: Array) -> Array:
-        return cost * efficiency.ideal(sum(self.sizes)) * self.work
+        whitened = found.whitened(Form.diagonal(sum(self.sizes)), state.rounding, np.inf)
+        return found.judged(
+            cond(whitened.active, lambda: if_finite(whitened, plain), plain), metric
+        )
 
 
-def _expected(state: Search, candidate: Candidate) -> float:
-    """A short round hides slow directions, and the draws' shape overstates them."""
-    form = _form(candidate.change)
-    if state.costs[form]:
-        cost = np.sqrt(candidate.cost * max(state.costs[form], 1))
-    else:
-        cost = candidate.cost ** (1 if form == _PLAIN else _OPTIMISM)
-    return float(cost * _PENALTY ** state.troubled[form])
-
-
-def _checked(state: Search, change: Reparameterisation, window: Window) -> Search:
-    """Chains that steer their own step size avoid divergences, so only the final phase shows them."""
-    trouble = np.maximum(window.stats["divergent"], window.stats["retried"]).mean() > _TROUBLE
-    troubled = state.troubled | trouble & np.less_equal(_FORMS, _form(change))
-    return dataclasses.replace(state, troubled=troubled, relapsed=np.any(troubled > state.troubled))
-
-
-def _form(change: Reparameterisation) -> int:
-    return _MATRIX if change.width > 1 else _DIAGONAL if change.active else _PLAIN
-
-
-def _work(change: Reparameterisation) -> float:
-    change = change.lean()
-    scalings = [stage for stage in (change.scaling, change.non_centring) if stage is not None]
-    own = 0 if change.whitening is None else sparsity.work(*change.whitening.precisions.shape[1:])
-    return own + sum(2 * stage.spread.size for stage in scalings)
+def _force(candidate: Candidate, metric: Metric) -> Array:
+    """The typical size of the gradients under a metric, by which a stable step is shortened."""
+    assert candidate.window.gradients is not None
+    forces = metric.pull(as_rows(candidate.window.gradients))
+    size = median(mean_squares(forces.T)) ** 0.5
+    return namespace(size).where((size > 0) & (size < np.inf), size, 1)
 
 
 def _with(kernel: GradientKernel, new: Reparameterisation) -> GradientKernel:
     xp, metric = namespace(new), dataclasses.replace(kernel.metric, reparameterisation=new)
-    strong = new.scaling is not None and xp.any(abs(new.scaling.spread) > _STRONG_SCALING)
+    strong = new.scaling is not None and xp.any(xp.abs(new.scaling.spread) > _STRONG_SCALING)
     return kernel.replace(metric=metric, divergence=xp.where(strong, STRICT_DIVERGENCE, DIVERGENCE))
 
 

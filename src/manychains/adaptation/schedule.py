@@ -141,7 +141,9 @@ class Warmup:
             return warmup
         windows = {label: window[-now.memory :] for label, window in windows.items()}
         with _blas().limit(limits=1):  # its idle threads spin, and would slow the next round
-            kernel = each_adaptive(Adaptive.updated, self.kernel, windows, now.phase, fresh, curvature)
+            kernel = each_adaptive(
+                Adaptive.updated, self.kernel, windows, now.phase, fresh, curvature
+            )
         warmup = warmup._with(kernel=kernel, windows=windows, rounds=self.rounds + 1, fresh=0)
         if warmup._must_repeat():
             return warmup._enter(PHASES.index("slow"))._with(windows={}, repeats=self.repeats + 1)
@@ -163,7 +165,7 @@ class Warmup:
         if phase == "initial":
             draws = max(draws, spent // 4)
             memory = (before + draws) // 3
-        elif phase == "slow":  # whose rounds grow more slowly than Stan's, as all chains learn at once
+        elif phase == "slow":  # whose rounds grow slowly, so that a poor fit does not last
             draws = max(draws + min(spent, draws), spent // 3)
             total = spent + draws
             memory = max(2 * total // 3, min(total + _OVERLAP, _SLOW_MEMORY * stretch))
@@ -172,7 +174,7 @@ class Warmup:
         return Round(phase, draws, max(min(memory, _MOST_DRAWS // self.chains), draws))
 
     def _must_repeat(self) -> bool:
-        """Whether the slow phase's fit has failed its check, or restarts are about to outdate it."""
+        """Whether the slow phase's fit has failed its check, or restarts will outdate it."""
         restarts = any(np.any(one.ceiling > -np.inf) for one in find(Restart, self.kernel))
         relapsed = any(np.any(one.relapsed) for one in find(Search, self.kernel))
         open_ended = not self.budget and self.repeats < _MOST_REPEATS

@@ -11,12 +11,12 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from manychains.core.linalg import eigh
 from manychains.core.numerics import Array, namespace
 
-# Entries are told apart by their place modulo two primes, which exceed any row of a useful band.
-PRIMES = 61, 67
+# Entries are told apart by their place modulo a few primes, which exceed any row of a useful band.
+PRIMES = 61, 67, 71
 DIAGONAL_COLOURS = 12  # among which the entries beside the diagonal are spread, and mostly cancel
 _SHIFTS = 2.0 ** np.arange(-42, 1)  # tried in turn, to make a band positive definite
-# What a factor adds to a step, in the units of `Expense.work`: for each coordinate if it is diagonal,
-# for each entry of a band and of its window, and for the square and the cube of a dense matrix's size.
+# What a factor adds to a step, in the units of `Expense.work`: for each coordinate if diagonal; for
+# each entry of a band, and of its window; and for the square and the cube of a dense one's size.
 _EACH, _BAND, _WINDOW, _SQUARE, _CUBE = 15.0, 12.0, 2.0, 15.0, 0.2
 
 
@@ -41,6 +41,12 @@ class Form(NamedTuple):
     @property
     def work(self) -> float:
         return work(self.width, len(self.order))
+
+    @property
+    def permutations(self) -> np.ndarray:
+        """As `Whitening.order`."""
+        both = np.stack([self.order, np.argsort(self.order)]).astype(np.int32)
+        return both if np.any(np.diff(self.order) != 1) else both[:, :0]
 
     @property
     def colours(self) -> np.ndarray:
@@ -118,8 +124,8 @@ def narrowest_band(products: np.ndarray) -> Form | None:
     if np.count_nonzero(plain[: PRIMES[0]], axis=0).max() >= PRIMES[0]:
         return None
     colour, rows = np.nonzero(plain)
-    laps, second = weighted[colour, rows] / plain[colour, rows] - 1, colour >= PRIMES[0]
-    columns = colour - second * PRIMES[0] + np.rint(laps) * np.take(PRIMES, second)
+    laps, primes = weighted[colour, rows] / plain[colour, rows] - 1, np.repeat(PRIMES, PRIMES)
+    columns = np.hstack(list(map(np.arange, PRIMES)))[colour] + np.rint(laps) * primes[colour]
     alone = np.isclose(laps, np.rint(laps), 0, 0.01) & (columns >= 0) & (columns < size)
     places = rows[alone], columns[alone].astype(int)
     seen = scipy.sparse.csr_matrix((np.ones(alone.sum()), places), (size, size))

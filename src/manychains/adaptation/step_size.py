@@ -104,7 +104,7 @@ class StepSize(Adapter[Kernel, Steering]):
 
 
 def acceptance_rate(window: Window, otherwise: Scalar) -> Array:
-    """Of first tries, since the last update. Leaving the support is blamed on a trajectory's length instead."""
+    """Of first tries, since the last update. Leaving the support is blamed on the length."""
     accepted = (window.stats["acceptance"] * (1 - window.stats.get("retried", 0)))[-window.fresh :]
     inside = 1 - window.stats.get("outside", 0 * accepted)[-window.fresh :]
     weights = 1 if window._weights is None else window._weights * len(window._weights)

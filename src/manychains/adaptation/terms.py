@@ -18,7 +18,7 @@ from manychains.kernels.reparameterisation import STRAIGHT, basis
 
 # A term may differ by the first share between two draws, as under a transform of the effects, if
 # the second share of its effect shows in the draws.
-_NEARLY_EXACT, _OWN_SHARE = 0.5, 0.5
+_NEARLY_EXACT, _OWN_SHARE = 0.1, 0.5
 _SLOWEST_DECAY = 0.9  # of a weight from one place in the grid to the next, that is followed up
 _FAR = 2  # places in the grid from its middle, at which a term is read
 _OFF_AXES = 24  # points at which several hyperparameters move
@@ -35,7 +35,7 @@ class Terms(NamedTuple):
 
     @property
     def present(self) -> Array:
-        return self.exponents[1:].any(axis=(1, 2))
+        return (self.exponents[1:] != 0).sum(axis=(1, 2)) > 0
 
 
 def has_term(probe: Probe, draws: Array, centred: Array, direction: Array, likely: Array) -> Array:
@@ -55,7 +55,7 @@ def has_term(probe: Probe, draws: Array, centred: Array, direction: Array, likel
 
 
 def fit(probe: Probe, draws: Array, centre: Array, direction: Array) -> Terms:
-    xp, count, used = namespace(centre), len(probe.chosen), probe.chosen.any(axis=1)
+    xp, count, used = namespace(centre), len(probe.chosen), probe.chosen.sum(axis=1) > 0
     # Scales that are tied together go far along their ridge, and not along the axes.
     drawn = probe.hyperparameters.at(some(draws, _OFF_AXES)) * np.linspace(1, 2, _OFF_AXES)[:, None]
     points = xp.vstack([*along_axes(count), abs(drawn[..., None] - GRID).argmin(axis=-1)])

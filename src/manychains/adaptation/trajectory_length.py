@@ -30,7 +30,7 @@ _ACCEPTANCE, _GAUSSIAN_ACCEPTANCE = 0.92, 0.8
 # a sign of one, a smaller error counts as a divergence.
 _FAR_FROM_NORMAL, _STRICTER_DIVERGENCE = 3.0, 100.0
 # If a coordinate needs more draws than the first to forget its past, as one that switches between
-# two states does, trajectories are lengthened to bring that down to the second, by at most the third.
+# two states does, trajectories are lengthened to bring that to the second, by at most the third.
 _LONG_MEMORY, _AIMED_MEMORY, _LARGEST_STRETCH = 25.0, 10.0, 5.0
 _SLACK = 0.05  # by which a step may be stretched to make a whole number of them a quarter turn
 
@@ -135,7 +135,7 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
         misfit = geometry.misfit(sample, metric)
         # Chains that stay apart are in different modes, which no trajectory bridges.
         memory = efficiency.autocorrelation_time(window)
-        slow = sample.mixed & (memory > _LONG_MEMORY) & (not self.conditional)
+        slow = xp.logical_and(sample.mixed, memory > _LONG_MEMORY) & (not self.conditional)
         needed = xp.where(slow, memory / _AIMED_MEMORY * window.stats["gradients"].mean(), 0)
         return _with(state, width=xp.where(width > 0, width, 1), misfit=misfit, needed_steps=needed)
 

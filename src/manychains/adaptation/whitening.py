@@ -10,13 +10,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from manychains.adaptation import sparsity, terms
-from manychains.adaptation.terms import Terms
 from manychains.adaptation.hyperparameters import in_slots
 from manychains.adaptation.probing import GRID, MIDDLE, Probe, along_axes
 from manychains.adaptation.samples import some
 from manychains.adaptation.sparsity import Form
+from manychains.adaptation.terms import Terms
 from manychains.core.linalg import cholesky, eigh, solve
-from manychains.core.numerics import Array, median, namespace
+from manychains.core.numerics import Array, Scalar, median, namespace
 from manychains.kernels.reparameterisation import Hyperparameters, Whitening, basis
 
 _MORE_DRAWS = 8  # times as many for the mean gradient as for the mean Hessian
@@ -58,7 +58,10 @@ class Latents(NamedTuple):
 
     def locations(self, arrays: np.ndarray, most: int, colours: int) -> Array:
         """Rows of flags for the coordinates that many effects lean on, as on their common mean."""
-        xp, directions = namespace(self.draws), sparsity.colours(min(colours, len(arrays)), len(arrays))
+        xp, directions = (
+            namespace(self.draws),
+            sparsity.colours(min(colours, len(arrays)), len(arrays)),
+        )
         places = xp.stack([self.probe.middle, 2 * MIDDLE - self.terms.places[0]])[:, None]
         usual, peak = self.probe.at(places, self.centre, self.units * directions)[1] * self.units
         links = (abs(xp.stack([usual, peak - usual])) > _NO_LINK).sum(axis=1)
@@ -68,58 +71,70 @@ class Latents(NamedTuple):
         short = np.bincount(arrays)[arrays] < _SMALLEST_GROUP
         scores = (ratios + short * colours * (links[0] > 1)) * (self.units > 0)
         best = xp.argsort(-scores)[:most]
-        return in_slots(scores[best] > _MANY_LINKS, 1.0 * (best[:, None] == np.arange(len(arrays))))[0]
+        return in_slots(
+            scores[best] > _MANY_LINKS, 1.0 * (best[:, None] == np.arange(len(arrays)))
+        )[0]
 
-    def narrowest_band(self, locations: np.ndarray) -> Form | None:
+    def narrowest_band(self, locations: Array) -> Form | None:
         units = self.units * (1 - locations.sum(axis=0))
         directions = units * sparsity.revealing_directions(len(units))
         products = self.probe.at(self.probe.middle, self.centre, directions)[1]
         return sparsity.narrowest_band(np.asarray(products * units))
 
-    def whitening(self, form: Form, locations: Array, rounding: Array, count: int) -> Whitening:
-        xp, centre, sd = namespace(self.draws), self.centre, self.centred.std(axis=0)
+    def whitening(self, form: Form, locations: Array, rounding: Scalar, count: int) -> Whitening:
+        """The Hessian is averaged over `count` draws. `rounding` is that of the kernel's dtype."""
+        xp, sd = namespace(self.draws), self.centred.std(axis=0)
         units = self.units * (1 - locations.sum(axis=0))
-        latent, directions = units > 0, xp.vstack([units * form.colours, locations * sd])
+        latent = (units > 0)[form.order]
+        weighted, average = self._expansions(form, units, locations * sd, count)
 
-        def expansion(gradients: Array, products: Array) -> Array:
-            """The rows of the precision, and then those of the linear term."""
-            own, couplings = xp.split(products, [len(form.colours)], axis=1)
-            linear = xp.concatenate([gradients[:, None], -couplings], axis=1) * latent
-            matrices = form.read(own, units)
-            return xp.concatenate([matrices, linear[..., form.order]], axis=1)
-
-        gradients, products = self.probe.at(self.terms.places[:, None], centre, directions)
-        ends = expansion(gradients[:, 0], products)
-        weighted = (ends[1:] - ends[0]) * self.terms.sizes[:, None, None]
-
-        products = self.probe.at(self.probe.middle, some(self.centred, count)[:, None], directions)[1]
-        # The mean gradient takes no Hessian, so it can have more draws.
-        points = some(self.centred, _MORE_DRAWS * count)
-        gradients, homeward = self.probe.at(self.probe.middle, points, points.mean(axis=0) - centre)
-        gradient = (gradients + homeward).mean(axis=0, keepdims=True)
-        average, free = expansion(gradient, products.mean(axis=0)[None])[0], latent[form.order]
-        scales, among = xp.where(latent, units, 1)[form.order], form.among(free)
+        scales, among = xp.where(latent, units[form.order], 1), form.among(latent)
         matrices = form.semidefinite(weighted[:, : form.width], scales) * among
-        constant = form.semidefinite((average[: form.width] - matrices.sum(axis=0))[None], scales)
-        floor = form.with_diagonal(xp.where(free, _LEAST_PRECISION / sd[form.order] ** 2, 1))
-        precisions = xp.concatenate([constant * among + floor, matrices])
-        precisions += form.with_diagonal(form.diagonal_of(precisions) * free * rounding * _JITTER * form.width)
+        rest = form.semidefinite((average[: form.width] - matrices.sum(axis=0))[None], scales)
+        floor = form.with_diagonal(xp.where(latent, _LEAST_PRECISION / sd[form.order] ** 2, 1))
+        precisions = xp.concatenate([rest * among + floor, matrices])
+        jitter = _JITTER * rounding * form.width * latent
+        precisions += form.with_diagonal(jitter * form.diagonal_of(precisions))
+
         linear = xp.concatenate([(average - weighted.sum(axis=0))[None], weighted])[:, form.width :]
-        order = np.stack([form.order, np.argsort(form.order)]).astype(np.int32)
         return Whitening(
             self.probe.hyperparameters,
-            Hyperparameters.of(locations, centre, sd),
+            Hyperparameters.of(locations, self.centre, sd),
             self.terms.exponents,
             precisions,
             linear,
-            centre * latent,
-            order if np.any(np.diff(form.order) != 1) else order[:, :0],
+            self.centre * (units > 0),
+            form.permutations,
         )
+
+    def _expansions(
+        self, form: Form, units: Array, moves: Array, count: int
+    ) -> tuple[Array, Array]:
+        """Of each weighted term, and of the whole on average, at the hyperparameters' means.
+
+        Each has the rows of a precision, and then those of a linear term and of its change with the
+        locations' `moves`.
+        """
+        xp, probe, centre = namespace(self.draws), self.probe, self.centre
+        directions = xp.vstack([units * form.colours, moves])
+
+        def expansion(gradients: Array, products: Array) -> Array:
+            own, couplings = xp.split(products, [len(form.colours)], axis=-2)
+            linear = xp.concatenate([gradients, -couplings], axis=-2) * (units > 0)
+            return xp.concatenate([form.read(own, units), linear[..., form.order]], axis=-2)
+
+        gradients, products = probe.at(self.terms.places[:, None], centre, directions)
+        ends = expansion(gradients[:, :1], products)
+        products = probe.at(probe.middle, some(self.centred, count)[:, None], directions)[1]
+        points = some(self.centred, _MORE_DRAWS * count)
+        gradients, homeward = probe.at(probe.middle, points, points.mean(axis=0) - centre)
+        average = expansion((gradients + homeward).mean(axis=0)[None], products.mean(axis=0))
+        return (ends[1:] - ends[0]) * self.terms.sizes[:, None, None], average
 
 
 def _centred(probe: Probe, draws: Array, gradients: Array) -> tuple[Array, Array]:
     centred, pull = probe.non_centring.map(draws, forward=False)
-    units = 1 / median(abs(pull(gradients)[1]))
+    units = 1 / median(namespace(draws).abs(pull(gradients)[1]))
     return centred, probe.free * namespace(units).where(units < np.inf, units, centred.std(axis=0))
 
 
@@ -131,6 +146,6 @@ def drift(dense: Whitening, locations: Array) -> float:
     matrices = np.tensordot(weights, dense.precisions[:, kept][..., kept], 1)
     units = np.diagonal(matrices, 0, -2, -1) ** -0.5
     matrices *= units[..., None] * units[..., None, :]
-    root = solve(cholesky(matrices[0, 0]), np.eye(kept.sum()))
+    root = solve(cholesky(matrices[0, 0]), np.eye(matrices.shape[-1]))
     values = eigh(root @ matrices[:, 1:] @ root.T)[0]
-    return float(np.sqrt(values.max() / values.min()))
+    return float(np.fmax(np.sqrt(values.max() / values.min()), 1))

@@ -17,15 +17,13 @@ from manychains.core.numerics import Array, namespace
 Pairs: TypeAlias = Sequence[tuple[Array, Array]]
 
 
-def _combine_for_scan(weights: Array, rows: Array) -> Array:
+def _combine_for_scan(weights: Array, rows: Array) -> jax.Array:
     """In this order `vmap` leaves the chains on the last axis, where a scan wants them."""
     return jnp.tensordot(rows, weights, (0, 0), precision="highest")
 
 
 class Diagonal(NamedTuple):
     inverse: Array
-
-    combine = staticmethod(combine)  # type: ignore[misc]
 
     @classmethod
     def of(cls, weights: Array, terms: Array) -> "Diagonal":
@@ -55,8 +53,6 @@ class Banded(NamedTuple):
     """Each method is one pass along the band, which carries a window as wide as that."""
 
     columns: jax.Array  # (n, width), from the diagonal down
-
-    combine = staticmethod(_combine_for_scan)  # type: ignore[misc]
 
     @classmethod
     def of(cls, weights: Array, terms: Array) -> "Banded":
@@ -97,7 +93,7 @@ class Banded(NamedTuple):
         def restore(later: jax.Array, row: tuple) -> tuple[jax.Array, jax.Array]:
             """`later` is twice the derivative in the next columns, as a symmetric matrix."""
             below, by_below, by_pivot = row
-            by_below -= jnp.sum(later * below, axis=1)
+            by_below -= jnp.sum(later * below[None], axis=1)
             by_pivot -= jnp.sum(by_below * below)
             column = jnp.append(by_pivot, by_below)
             later = jnp.vstack([column[:-1], jnp.column_stack([by_below, later])[:-1, :-1]])
@@ -127,8 +123,6 @@ class Tridiagonal(NamedTuple):
     inverse: jax.Array  # of L's diagonal
     below: jax.Array  # the entries under that, divided by it
 
-    combine = staticmethod(_combine_for_scan)  # type: ignore[misc]
-
     @classmethod
     def of(cls, weights: Array, terms: Array) -> "Tridiagonal":
         def eliminate(previous: jax.Array, row: tuple) -> tuple[jax.Array, jax.Array]:
@@ -155,8 +149,9 @@ class Tridiagonal(NamedTuple):
         by_pivot = self.inverse * (self.inverse + sum(p * q for p, q in pairs))
         by_below = self.inverse * sum(_earlier(p) * q for p, q in pairs)
         twice = _recur(by_pivot - by_below * self.below, self.below**2, reverse=True)
-        by_bands = twice / 2, by_below - _earlier(twice) * self.below
-        return sum(jnp.matmul(terms[:, i], by, precision="highest") for i, by in enumerate(by_bands))
+        beside = by_below - _earlier(twice) * self.below
+        with jax.default_matmul_precision("highest"):
+            return terms[:, 0] @ twice / 2 + terms[:, 1] @ beside
 
 
 def _recur(terms: Array, ratios: Array, reverse: bool = False) -> jax.Array:
@@ -180,8 +175,6 @@ class Dense(NamedTuple):
     root: jax.Array
     inverse: jax.Array
 
-    combine = staticmethod(combine)  # type: ignore[misc]
-
     @classmethod
     def of(cls, weights: Array, terms: Array) -> "Dense":
         matrix = combine(weights, terms.reshape(len(terms), -1)).reshape(terms.shape[1:])
@@ -201,13 +194,27 @@ class Dense(NamedTuple):
 
     def slopes(self, pairs: Pairs, terms: Array) -> Array:
         identity = jnp.eye(len(self.root), dtype=self.root.dtype)
-        inner = identity + sum(jnp.outer(self.times_transposed(p), q) for p, q in pairs)
+        inner = sum((self.times_transposed(p)[:, None] * q[None] for p, q in pairs), identity)
         with jax.default_matmul_precision("highest"):
             by_matrix = (jnp.tril(inner) * (1 - identity / 2) @ self.inverse).T @ self.inverse
         return project(by_matrix.ravel(), terms.reshape(len(terms), -1))
 
 
+def combine_for(terms: Array, weights: Array, rows: Array) -> Array:
+    """A weighted sum of vectors, for the factor of `terms` to solve."""
+    width, size = terms.shape[1:]
+    return (_combine_for_scan if 1 < width < size else combine)(weights, rows)
+
+
 def factorise(weights: Array, terms: Array) -> Diagonal | Tridiagonal | Banded | Dense:
     width, size = terms.shape[1:]
-    kind = Diagonal if width == 1 else Dense if width == size else Tridiagonal if width == 2 else Banded
+    kind = (
+        Diagonal
+        if width == 1
+        else Dense
+        if width == size
+        else Tridiagonal
+        if width == 2
+        else Banded
+    )
     return kind.of(weights, terms)

@@ -10,7 +10,7 @@ from jax import lax
 from manychains.core.checks import check_choice, check_count, check_finite
 from manychains.core.kernel import UNSET, cast
 from manychains.core.layout import Layout
-from manychains.core.numerics import Array, Scalar
+from manychains.core.numerics import Array, Flag, Scalar
 from manychains.core.pytrees import is_traced, static
 from manychains.core.random import common, in_any_chain, normals
 from manychains.core.target import Target
@@ -50,6 +50,8 @@ class HMC(Metropolis[VectorState], GradientKernel):
         integrator, count = self._integrator(), self._count(common(for_count))
         size = stride * self.step_size * (step_variation(for_size) if self.vary_step else 1)
         start, momentum = self.point_at(state), integrators.launch(integrator, noise[2:])
+        retried: Flag
+        fair: Flag
         if self.retries is None:
             flight, retried, fair = self._fly(start, momentum, size, count, target), False, True
         else:
@@ -64,7 +66,9 @@ class HMC(Metropolis[VectorState], GradientKernel):
             "gradients": jnp.int32(count * jnp.where(retried, 2 + _FINER, 1)),
         }
         correction = jnp.where(fair, end.log_volume - start.log_volume - flight.gained, -jnp.inf)
-        return Proposal(end.state, correction, info | ({} if self.retries is None else {"retried": retried}))
+        return Proposal(
+            end.state, correction, info | ({} if self.retries is None else {"retried": retried})
+        )
 
     def _fly(
         self, start: Point, momentum: jax.Array, size: jax.Array, count: int | Array, target: Target
@@ -107,7 +111,7 @@ class HMC(Metropolis[VectorState], GradientKernel):
             finer = jnp.where(turn == 1, _FINER, 1)
             new = self._fly(origin, impulse, size / finer.astype(size.dtype), count * finer, target)
             kept = select((turn == 0) | (turn == 1) & retried, new, kept)
-            retried = jnp.where(turn == 0, new.divergent & (self.retries > 0), retried)
+            retried = jnp.where(turn == 0, new.divergent & (self.retries != 0), retried)
             return turn + 1, kept, retried, ~retried | new.divergent
 
         def goes_on(carry: tuple) -> jax.Array:

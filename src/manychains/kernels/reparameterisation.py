@@ -15,21 +15,27 @@ import numpy as np
 from manychains.core.linalg import combine, project
 from manychains.core.numerics import Array, Flag, Scalar, namespace
 from manychains.core.pytrees import pytree
-from manychains.kernels.factors import factorise
+from manychains.kernels.factors import combine_for, factorise
 
 # From the gradient of the log density of x: the log Jacobian, and the gradient of that of y.
 Pull: TypeAlias = Callable[[Array], tuple[Scalar, Array]]
 
-KNOTS = (-3.0, -1.5, 0.0, 1.5, 3.0)  # where a function of a hyperparameter may bend, in standard deviations
+KNOTS = (
+    -3.0,
+    -1.5,
+    0.0,
+    1.5,
+    3.0,
+)  # where a function of a hyperparameter may bend, in standard deviations
 STRAIGHT = np.eye(1 + len(KNOTS))[0]  # the coefficients of t itself in the `basis`
 
 
 def basis(t: Array) -> tuple[Array, Array]:
-    """Smooth functions that are 0 at 0 and straight far from it, and their slopes, on a new axis."""
+    """Smooth functions, 0 at 0 and straight far from it, and their slopes, on a new axis."""
     xp, t = namespace(t), t[..., None]
-    knots = np.broadcast_to(np.array((0, *KNOTS), t.dtype), (*t.shape[:-1], 1 + len(KNOTS)))
-    radius, straight = xp.sqrt(1 + (t - knots) ** 2), np.indices(knots.shape, sparse=True)[-1] == 0
-    values = xp.where(straight, t, radius - np.sqrt(1 + knots**2))
+    knots, straight = (_like(row, t) for row in (np.array((0, *KNOTS), t.dtype), STRAIGHT > 0))
+    radius = xp.sqrt(1 + (t - knots) ** 2)
+    values = xp.where(straight, t, radius - xp.sqrt(1 + knots**2))
     return values, xp.where(straight, 1, (t - knots) / radius)
 
 
@@ -131,7 +137,7 @@ class Whitening:
         covariates = xp.concatenate([xp.ones_like(point[..., :1]), self.locations.at(point)], -1)
         products = weights[..., None] * covariates[..., None, :]
         factor = factorise(weights, self.precisions)
-        mean = factor.solve(factor.combine(_flat(products), linear))  # times L'
+        mean = factor.solve(combine_for(self.precisions, _flat(products), linear))  # times L'
         if forward:
             offset = factor.solve_transposed(mean + self._ordered(point))
             other = _like(self.centre, point) + self._ordered(offset, back=True)
@@ -172,7 +178,8 @@ class Reparameterisation:
 
     @property
     def active(self) -> Flag:
-        return functools.reduce(lambda a, b: a | b, [s.active for s in self._stages()], np.False_)
+        flags = [stage.active for stage in self._stages()]
+        return namespace(flags).asarray(flags).any()
 
     @property
     def width(self) -> int:

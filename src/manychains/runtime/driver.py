@@ -105,7 +105,9 @@ class Chains:
         }
         # Every process learns from all chains, and so learns the same.
         pooled = {label: self.placement.hosts.gather(own, axis=1) for label, own in records.items()}
-        warmup = self.warmup.absorb(pooled, count, functools.partial(self.program.curvature, self.data))
+        warmup = self.warmup.absorb(
+            pooled, count, functools.partial(self.program.curvature, self.data)
+        )
         return dataclasses.replace(chains, warmup=warmup)
 
     def draw(self, count: int, store: Store) -> Self:

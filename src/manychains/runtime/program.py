@@ -17,15 +17,15 @@ from manychains.adaptation.adaptive import lean, records_of
 from manychains.core import info as infos
 from manychains.core import scan
 from manychains.core.curvature import curvature_at
-from manychains.core.numerics import Array
-from manychains.kernels.vector import VectorState
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, S
 from manychains.core.layout import Layout
+from manychains.core.numerics import Array, in_batches
 from manychains.core.pytrees import PyTree, find
 from manychains.core.random import chain_keys, with_suitable_key
 from manychains.core.target import Target
 from manychains.core.tracing import jit_is_off
+from manychains.kernels.vector import VectorState
 from manychains.runtime.devices import AXIS, able_partitioner
 from manychains.runtime.logarithms import with_quick_logarithms
 from manychains.runtime.model import Model
@@ -117,15 +117,10 @@ class Program:
         return states
 
     def curvature(self, data: PyTree, points: Array, directions: Array) -> tuple[Array, Array]:
-        """A `Curvature` on the host, a group's worth of rows at a time. It compiles when first used."""
-        layout, pair = find(VectorState, self._states)[0].layout, np.broadcast_arrays(points, directions)
-        rows = np.stack(pair, dtype=layout.dtype).reshape(2, -1, layout.size)
-        count = rows.shape[1]
-        rows = rows.take(range(count + -count % self.chains), axis=1, mode="clip")
-        parts = [self._curvature(own, data) for own in np.split(rows, rows.shape[1] // self.chains, 1)]
-        both = np.concatenate([np.asarray(part) for part in parts], axis=1, dtype=float)
-        gradients, products = both[:, :count].reshape(2, *pair[0].shape)
-        return gradients, products
+        """A `Curvature` on the host. It is compiled when first used, which most runs never do."""
+        dtype = find(VectorState, self._states)[0].layout.dtype
+        pair = [x.astype(dtype) for x in np.broadcast_arrays(points, directions)]
+        return in_batches(lambda rows: self._curvature(rows, data), self.chains, *pair)
 
     def place(self, arrays: PyTree, axis: int = 0) -> PyTree:
         """Deal out host arrays to the devices, by their axis of chains."""

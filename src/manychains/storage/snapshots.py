@@ -113,9 +113,9 @@ def _rebuild(like: PyTree, arrays: list[np.ndarray]) -> PyTree:
 
     leaves, structure = jax.tree.flatten(like)
     if len(leaves) == len(arrays):
-        shapes = [structure.unflatten(rows) for rows in (map(_to_host, leaves), arrays)]
+        shapes = [jax.tree.unflatten(structure, rows) for rows in (map(_to_host, leaves), arrays)]
         if lasting_shapes(shapes[0]) == lasting_shapes(shapes[1]):
-            return structure.unflatten(map(convert, leaves, arrays))
+            return jax.tree.unflatten(structure, map(convert, leaves, arrays))
     raise ValueError(
         "the saved state does not fit this kernel. mc.load opens the stored run; for more "
         "draws, use the kernel that saved it or a new folder"

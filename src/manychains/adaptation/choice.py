@@ -1,0 +1,127 @@
+"""Choose among reparameterisations, by the work that each would take for an effective draw.
+
+There are three forms: none, one with at most a diagonal factor, and one with a banded or dense one.
+Each is also judged by how it did when it was last in use, so a poor one gives way, to a richer one
+or to a plainer one. Costs are multiples of `efficiency.ideal`.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from manychains.adaptation import efficiency, sparsity
+from manychains.adaptation.candidates import Candidate, Hierarchy
+from manychains.adaptation.sparsity import Form
+from manychains.core.numerics import Array, Scalar
+from manychains.core.pytrees import pytree
+from manychains.kernels.metric import Metric
+from manychains.kernels.reparameterisation import Reparameterisation
+
+# The work for an effective draw with which a default run takes about 3 s, and about 10 s. Probing
+# takes some tenths of a second to compile, and a new form some seconds.
+_BRIEF_RUN, _LONG_RUN = 5e5, 2e6
+_GOOD, _TOLERABLE = 1.2, 2.5  # costs below which nothing is probed: in any run, and in a brief one
+_CHANCE = 500.0  # over the number of draws, is about what their noise adds to a cost
+_BAD = 8.0  # below it, a run that is not long keeps its coordinates unless a neck may lie unseen
+_POOR = 60.0  # above it, the effects are too far from normal for a dear factor to help
+_WORTHWHILE = 1.1  # the least gain over no reparameterisation
+_PROVEN = 1.5  # and over the one in use, as a new fit's own draws flatter it
+_OPTIMISM = 2 / 3  # the power of its predicted cost that an untried form is taken to have
+_PENALTY = 4.0  # on a form under which trajectories diverged
+_USUAL_DRIFT = 10.0  # so a factor is not fitted at all if its work would lose by more than this
+_MOST_WORK = 1e7  # of a factor, with which a default run would take ten minutes
+_FORMS = np.arange(3)
+
+
+@pytree
+class Record:
+    """How each form has done."""
+
+    costs: Array  # as last measured, or 0
+    troubled: Array
+
+    @classmethod
+    def blank(cls) -> Self:
+        return cls(np.zeros(len(_FORMS)), np.zeros(len(_FORMS), bool))
+
+    def with_cost(self, change: Reparameterisation, cost: Array) -> Self:
+        return dataclasses.replace(self, costs=np.where(_form(change) == _FORMS, cost, self.costs))
+
+    def without_costs(self) -> Self:
+        return dataclasses.replace(self, costs=np.zeros(len(_FORMS)))
+
+    def with_trouble(self, change: Reparameterisation) -> Self:
+        """A plainer form would only diverge more."""
+        return dataclasses.replace(self, troubled=self.troubled | (_form(change) >= _FORMS))
+
+    def expected(self, candidate: Candidate) -> float:
+        """A short round hides slow directions, and the draws' shape overstates them."""
+        form = _form(candidate.change)
+        if self.costs[form]:
+            cost = (candidate.cost * max(self.costs[form], 1)) ** 0.5
+        else:
+            cost = candidate.cost ** (_OPTIMISM if form else 1)
+        return float(cost * _PENALTY ** self.troubled[form])
+
+
+class Choice(NamedTuple):
+    record: Record
+    sizes: tuple[int, ...]
+    work: float  # of a step with no reparameterisation
+    rounding: Scalar
+    metric: Metric
+
+    def best(self, none: Candidate, held: Candidate, draws: int) -> Candidate:
+        """`held` is the one in use, which may be `none`."""
+        plain, chance = self._price(none), _CHANCE / draws
+        run = plain * efficiency.ideal(sum(self.sizes)) * self.work
+        calm, active = not self.record.troubled.any(), held is not none
+        if calm and plain < chance + (_TOLERABLE if run < _BRIEF_RUN and not active else _GOOD):
+            return none
+        if calm and held.cost < chance + _GOOD and self._price(held) < plain:
+            return held
+        if (found := Hierarchy.find(none.window, self.sizes)) is None:
+            return none
+        mild = calm and not active and plain < _BAD and run < _LONG_RUN
+        if mild and not found.latents.has_centred_group:
+            return none
+
+        offers = [(plain / _WORTHWHILE, none), *self._whitenings(found, plain)]
+        if found.chosen.any() and min(one.cost for _, one in offers) > _TOLERABLE:
+            scaled = found.judged(none.change, self.metric)
+            offers.append((self._price(scaled), scaled))
+        if active:
+            offers.append((self._price(held) / _PROVEN, held))
+        return min(offers, key=lambda offer: offer[0])[1]
+
+    def _whitenings(self, found: Hierarchy, plain: float) -> Iterator[tuple[float, Candidate]]:
+        if not found.latents.terms.present.any():
+            return
+        diagonal, exact = Form.diagonal(sum(self.sizes)), found.exact_form()
+        cheap = found.judged(found.whitened(diagonal, self.rounding, self.work), self.metric)
+        price, dearer = self._price(cheap), 1 + exact.work / self.work
+        affordable = exact.work < _MOST_WORK and dearer < _USUAL_DRIFT * min(price, plain)
+        if exact.width > 1 and affordable:
+            full = found.whitened(exact, self.rounding, self.work)
+            price *= found.drift(full)
+            if dearer < min(price, plain):
+                dear = found.judged(full, self.metric)
+                yield self._price(dear), dear
+        yield price, cheap
+
+    def _price(self, candidate: Candidate) -> float:
+        extra = _work(candidate.change.lean()) / self.work
+        hopeful = candidate.cost < (_POOR if extra > 1 else np.inf)
+        return self.record.expected(candidate) * (1 + extra) if hopeful else np.inf
+
+
+def _form(change: Reparameterisation) -> int:
+    return int(change.active) + (change.width > 1)
+
+
+def _work(change: Reparameterisation) -> float:
+    scalings = [stage for stage in (change.scaling, change.non_centring) if stage is not None]
+    own = 0 if change.whitening is None else sparsity.work(*change.whitening.precisions.shape[1:])
+    return own + sum(2 * stage.spread.size for stage in scalings)
