@@ -1,9 +1,13 @@
 """Settings for all tests: float64 unless a test asks otherwise, and seeded property tests."""
 
 import os
+from importlib.metadata import version
 
 # Tests wait on the compiler far more than on what it compiles.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+FLAGS = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith(("0.10.", "0.11.")):  # whose older emitters are quicker still
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax

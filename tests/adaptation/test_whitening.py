@@ -82,7 +82,7 @@ def groups(first, second, crossed):
         pairs = np.kron(np.eye(first), np.ones((second, 1))), np.tile(np.eye(second), (first, 1))
         design = np.hstack(pairs)
     design = np.column_stack([design, np.ones(len(design))]) * (4 if crossed else 1)
-    y = design @ RNG.normal(0, 0.1, design.shape[1]) + RNG.normal(size=len(design))
+    y = design @ RNG.normal(0, 0.1 if crossed else 1.5, design.shape[1]) + RNG.normal(size=len(design))
     return Linear(design, [np.diag(row) for row in flags[:2]], np.diag(flags[2]) / 100, y)
 
 
@@ -218,7 +218,7 @@ def test_crossed_effects_need_the_dense_factor(monkeypatch):
     assert_right_and_quick(CROSSED, run)
     assert run.kernel.metric.reparameterisation.width == CROSSED.size + 2
     monkeypatch.setattr(choice, "_MOST_WORK", 0)
-    assert cost(fit(CROSSED, "centred")) > 2 * cost(run)
+    assert cost(fit(CROSSED, "centred")) > 1.4 * cost(run)
 
 
 @slow

@@ -85,7 +85,7 @@ class Scaling:
 
     def map(self, point: Array, forward: bool) -> tuple[Array, Pull]:
         xp, both = namespace(point, self), basis(self.hyperparameters.at(point))
-        values, slopes = (xp.einsum("...kj,kj->...k", part, self.shape) for part in both)
+        values, slopes = ((x * xp.broadcast_to(self.shape, x.shape)).sum(axis=-1) for x in both)
         log_scale, centre = combine(values, self.spread), _like(self.centre, point)
         scale = xp.exp(log_scale)
         other = point + ((scale if forward else 1 / scale) - 1) * (point - centre)
