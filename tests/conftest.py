@@ -4,10 +4,12 @@ import os
 from importlib.metadata import version
 
 # Tests wait on the compiler far more than on what it compiles.
-FLAGS = "--xla_backend_optimization_level=0"
-if version("jaxlib").startswith(("0.10.", "0.11.")):  # whose older emitters are quicker still
-    FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", FLAGS)
+# Before JAX 0.12, XLA also has older emitters, which are quicker still.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith(("0.10.", "0.11.")),
+)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax

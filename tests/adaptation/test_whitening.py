@@ -82,7 +82,9 @@ def groups(first, second, crossed):
         pairs = np.kron(np.eye(first), np.ones((second, 1))), np.tile(np.eye(second), (first, 1))
         design = np.hstack(pairs)
     design = np.column_stack([design, np.ones(len(design))]) * (4 if crossed else 1)
-    y = design @ RNG.normal(0, 0.1 if crossed else 1.5, design.shape[1]) + RNG.normal(size=len(design))
+    y = design @ RNG.normal(0, 0.1 if crossed else 1.5, design.shape[1]) + RNG.normal(
+        size=len(design)
+    )
     return Linear(design, [np.diag(row) for row in flags[:2]], np.diag(flags[2]) / 100, y)
 
 

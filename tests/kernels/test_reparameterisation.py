@@ -112,7 +112,7 @@ def exact_draw(key):
     )
 
 
-RETRYING = mc.hmc(1.2, length=3.0, metric=1.0).replace(retries=1.0, divergence=25.0)
+RETRYING = mc.hmc(1.2, length=3.0, metric=1.0).replace(retries=1.0, divergence=25.0, vary_step=True)
 
 
 def test_a_second_try_is_invariant_and_reaches_where_the_first_cannot():

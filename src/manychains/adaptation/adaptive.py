@@ -90,6 +90,8 @@ class Adaptive(Kernel):
             stride *= jnp.where(steers & (force > STEEP), jax.lax.rsqrt(force / STEEP), 1)
         moved, info = move(stride)
         acceptance = info["acceptance"].astype(own.dtype)
+        if "retried" in info:
+            acceptance = jnp.where(info["retried"], 0, acceptance)
         if "outside" in info and "gradients" in info:
             blameless = steering.arrived & info["outside"] & (info["gradients"] > 1)
             acceptance = jnp.where(blameless, steering.aim, acceptance)

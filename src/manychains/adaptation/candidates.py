@@ -20,7 +20,7 @@ from manychains.kernels.metric import Metric
 from manychains.kernels.reparameterisation import Reparameterisation, Scaling
 
 # The Hessian is averaged over as many draws as this work allows, within these bounds.
-_AVERAGING_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 1e7, 12, 96
+_AVERAGING_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 3e6, 12, 96
 # A scaling is fitted to the draws alone, which flatter it, and beyond them it may do harm.
 _WORTH_SCALING = 2.0
 _MAJOR = 0.25  # of the strongest effect: a lesser hyperparameter is scaled, and scales nothing

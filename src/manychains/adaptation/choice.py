@@ -23,6 +23,7 @@ from manychains.kernels.reparameterisation import Reparameterisation
 # takes some tenths of a second to compile, and a new form some seconds.
 _BRIEF_RUN, _LONG_RUN = 5e5, 2e6
 _GOOD, _TOLERABLE = 1.2, 2.5  # costs below which nothing is probed: in any run, and in a brief one
+_QUICK = 2.0  # as measured, which is less than the whole cost
 _CHANCE = 500.0  # over the number of draws, is about what their noise adds to a cost
 _BAD = 8.0  # below it, a run that is not long keeps its coordinates unless a neck may lie unseen
 _POOR = 60.0  # above it, the effects are too far from normal for a dear factor to help
@@ -73,10 +74,16 @@ class Choice(NamedTuple):
     rounding: Scalar
     metric: Metric
 
+    @property
+    def needless(self) -> bool:
+        """Whether a brief run has so far been quick. If so, no prediction is worth making."""
+        brief = self._run(_BAD) < _BRIEF_RUN
+        return brief and self.record.costs[0] < _QUICK and not self.record.troubled.any()
+
     def best(self, none: Candidate, held: Candidate, draws: int) -> Candidate:
         """`held` is the one in use, which may be `none`."""
         plain, chance = self._price(none), _CHANCE / draws
-        run = plain * efficiency.ideal(sum(self.sizes)) * self.work
+        run = self._run(plain)
         calm, active = not self.record.troubled.any(), held is not none
         if calm and plain < chance + (_TOLERABLE if run < _BRIEF_RUN and not active else _GOOD):
             return none
@@ -110,6 +117,9 @@ class Choice(NamedTuple):
                 dear = found.judged(full, self.metric)
                 yield self._price(dear), dear
         yield price, cheap
+
+    def _run(self, cost: float) -> float:
+        return cost * efficiency.ideal(sum(self.sizes)) * self.work
 
     def _price(self, candidate: Candidate) -> float:
         extra = _work(candidate.change.lean()) / self.work

@@ -27,7 +27,7 @@ from manychains.kernels.metric import Metric
 from manychains.kernels.reparameterisation import Reparameterisation
 
 _LEAST_DRAWS, _FIT_DRAWS = 100, 800  # in all: to attempt a fit, and to use in one
-_TROUBLE = 0.01  # a share of divergences in the final phase that sends warm-up back
+_TROUBLE = 0.025  # a share of divergences in the final phase that sends warm-up back
 # A strong scaling hides most of a funnel, but if its centre is a little off, the end of the neck
 # stays out of reach. Modest energy errors are then the only sign, so they count as divergences.
 _STRONG_SCALING = 0.6
@@ -83,10 +83,14 @@ class Reparameterise(Adapter[GradientKernel, Search]):
             return state, _with(kernel, best.change)
 
         record = record.with_cost(old, efficiency.measured(window)) if state.tuned else record
-        state, window = Search(state.rounding, record, tuned=True), _thinned(window)
+        state = Search(state.rounding, record, tuned=True)
+        choice = Choice(record, self.sizes, self.work, state.rounding, metric)
+        if choice.needless and not old.active:
+            return state, kernel
+        window = _thinned(window)
         none = Candidate.of(self._identity(), window, metric)
         held = Candidate.of(old, window, metric) if old.active else none
-        best = Choice(record, self.sizes, self.work, state.rounding, metric).best(none, held, count)
+        best = choice.best(none, held, count)
         if best is held:
             return state, kernel
         ratio = _force(held, metric) / _force(best, metric)

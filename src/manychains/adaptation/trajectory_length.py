@@ -57,12 +57,12 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
     learns: frozenset[str] = static()
     overhead: float = static()  # what a trajectory costs besides its gradients, in gradients
     conditional: bool = static(default=False)  # whether other kernels change this one's target
+    retries: bool = static(default=False)  # whether it may give the kernel second tries
 
     def init(self, kernel: HMC, position: Array) -> tuple[Trajectory, HMC]:
         if "step_size" in self.learns:
             kernel = kernel.replace(trial_integrator=float(LEAPFROG))
-            if kernel.steps is None and not self.conditional:
-                kernel = kernel.replace(retries=0.0)
+        kernel = kernel.replace(retries=0.0) if self.retries else kernel
         return Trajectory(Steering()), kernel
 
     def enter(self, state: Trajectory, kernel: HMC, window: Window) -> tuple[Trajectory, HMC]:
@@ -71,8 +71,6 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
         ready = window.phase == "final" or (window.phase == "slow" and usual != GAUSSIAN)
         if "step_size" in self.learns and ready:
             kernel = kernel.replace(trial_integrator=float(usual))
-        if window.phase == "final" and kernel.retries is not None:
-            kernel = kernel.replace(retries=1.0, divergence=STRICT_DIVERGENCE)
         if window.phase == "final" and self._chooses:
             trial = (
                 _with(state, rival_step=kernel.step_size),
@@ -90,6 +88,8 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
             state = self._measured(state, kernel, window)
             limit = xp.where(state.misfit > _FAR_FROM_NORMAL, _STRICTER_DIVERGENCE, xp.inf)
             kernel = kernel.replace(divergence=xp.minimum(kernel.divergence, limit))
+        if self.retries and window.phase != "initial" and _needs_retries(state, kernel, window):
+            kernel = kernel.replace(retries=1.0, divergence=STRICT_DIVERGENCE)
         if window.phase == "initial":  # the gaps between the chains are the ground to be covered
             apart = window.positions[-1].std(axis=0) / kernel.metric.marginal_scales
             state = _with(state, width=xp.fmax(apart.max(), 1))
@@ -181,6 +181,13 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
             )
         jitter = jitter if "jitter" in self.learns else kernel.jitter
         return kernel.replace(step_size=step, length=length, jitter=jitter)
+
+
+def _needs_retries(state: Trajectory, kernel: HMC, window: Window) -> bool:
+    """They take compiling, so they come with a reparameterisation, or once there is cause."""
+    change = kernel.metric.reparameterisation
+    diverged = window.phase == "final" and window.stats["divergent"].any()
+    return bool(kernel.retries or diverged or state.needed_steps or (change and change.active))
 
 
 def acceptance_goal(kernel: HMC) -> Scalar:

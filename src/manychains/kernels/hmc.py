@@ -10,7 +10,7 @@ from jax import lax
 from manychains.core.checks import check_choice, check_count, check_finite
 from manychains.core.kernel import UNSET, cast
 from manychains.core.layout import Layout
-from manychains.core.numerics import Array, Flag, Scalar
+from manychains.core.numerics import Array, Scalar
 from manychains.core.pytrees import is_traced, static
 from manychains.core.random import common, in_any_chain, normals
 from manychains.core.target import Target
@@ -50,10 +50,9 @@ class HMC(Metropolis[VectorState], GradientKernel):
         integrator, count = self._integrator(), self._count(common(for_count))
         size = stride * self.step_size * (step_variation(for_size) if self.vary_step else 1)
         start, momentum = self.point_at(state), integrators.launch(integrator, noise[2:])
-        retried: Flag
-        fair: Flag
         if self.retries is None:
-            flight, retried, fair = self._fly(start, momentum, size, count, target), False, True
+            flight = self._fly(start, momentum, size, count, target)
+            retried, fair = jnp.array(False), jnp.array(True)
         else:
             flight, retried, fair = self._fly_with_retry(start, momentum, size, count, target)
 
@@ -66,9 +65,8 @@ class HMC(Metropolis[VectorState], GradientKernel):
             "gradients": jnp.int32(count * jnp.where(retried, 2 + _FINER, 1)),
         }
         correction = jnp.where(fair, end.log_volume - start.log_volume - flight.gained, -jnp.inf)
-        return Proposal(
-            end.state, correction, info | ({} if self.retries is None else {"retried": retried})
-        )
+        info |= {"retried": retried} if self.may_retry else {}
+        return Proposal(end.state, correction, info)
 
     def _fly(
         self, start: Point, momentum: jax.Array, size: jax.Array, count: int | Array, target: Target
@@ -142,6 +140,14 @@ class HMC(Metropolis[VectorState], GradientKernel):
             length=cast(jnp.pi / 2 if self.length is None else self.length, layout.dtype),
             jitter=cast(0.5 if self.jitter is None else self.jitter, layout.dtype),
         )
+
+    @property
+    def may_retry(self) -> bool:
+        return self.vary_step and self.steps is None
+
+    def lean(self) -> Self:
+        idle = self.retries is not None and not is_traced(self.retries) and not self.retries
+        return super().lean().replace(retries=None if idle else self.retries)
 
     def frozen(self) -> Self:
         """With warm-up's choice of integrator as its only one, if that choice is known."""

@@ -168,7 +168,11 @@ class Program:
 
     def _curvature_group(self, rows: jax.Array, data: PyTree) -> jax.Array:
         layout, target = find(VectorState, self._states)[0].layout, self.model.target(data)
-        return jnp.stack(jax.vmap(functools.partial(curvature_at, layout, target))(*rows))
+        return jnp.stack(self._quickened(jax.vmap(functools.partial(curvature_at, layout, target)))(*rows))
+
+    def _quickened(self, function: Callable[..., T]) -> Callable[..., T]:
+        """Only a CPU has options, and needs this."""
+        return with_quick_logarithms(function) if self._options else function
 
     def _observe_one(self, state: PyTree, info: Info, data: PyTree) -> PyTree:
         position = state.position
@@ -180,7 +184,7 @@ class Program:
         self, buffers: PyTree, kernel: Kernel, states: PyTree, data: PyTree, counters: jax.Array
     ) -> PyTree:
         count, thin = counters[4], counters[5]
-        step = with_quick_logarithms(self._step) if self._options else self._step
+        step = self._quickened(self._step)
 
         def move(states: PyTree, index: jax.Array) -> tuple[PyTree, Info]:
             if not self.thins:
