@@ -111,7 +111,8 @@ class BurnIn(Adapter[Kernel, Arrival]):
 
     def pass_on(self, state: Arrival, kernel: Kernel, window: Window) -> Window:
         if window.phase == "slow":
-            return _without_climbs(window)
+            restarting = state.restart is not None and state.restart.ceiling > -np.inf
+            return _without_climbs(window)._replace(_outdated=restarting)
         if window.phase != "initial" or window.gradients is None:
             return window
         return window._replace(_weights=namespace(window).where(_lagging(window), 1, _WAITING))

@@ -85,7 +85,7 @@ class Reparameterise(Adapter[GradientKernel, Search]):
         record = record.with_cost(old, efficiency.measured(window)) if state.tuned else record
         state = Search(state.rounding, record, tuned=True)
         choice = Choice(record, self.sizes, self.work, state.rounding, metric)
-        if choice.needless and not old.active:
+        if window._outdated or (choice.needless and not old.active):
             return state, kernel
         window = _thinned(window)
         none = Candidate.of(self._identity(), window, metric)

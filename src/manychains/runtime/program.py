@@ -27,8 +27,8 @@ from manychains.core.target import Target
 from manychains.core.tracing import jit_is_off
 from manychains.kernels.vector import VectorState
 from manychains.runtime.devices import AXIS, able_partitioner
-from manychains.runtime.logarithms import with_quick_logarithms
 from manychains.runtime.model import Model
+from manychains.runtime.rewriting import rewritten_for_cpu
 
 T = TypeVar("T")
 
@@ -168,11 +168,13 @@ class Program:
 
     def _curvature_group(self, rows: jax.Array, data: PyTree) -> jax.Array:
         layout, target = find(VectorState, self._states)[0].layout, self.model.target(data)
-        return jnp.stack(self._quickened(jax.vmap(functools.partial(curvature_at, layout, target)))(*rows))
+        return jnp.stack(
+            self._quickened(jax.vmap(functools.partial(curvature_at, layout, target)))(*rows)
+        )
 
     def _quickened(self, function: Callable[..., T]) -> Callable[..., T]:
-        """Only a CPU has options, and needs this."""
-        return with_quick_logarithms(function) if self._options else function
+        """Only a CPU has options."""
+        return rewritten_for_cpu(function) if self._options and self.mesh is None else function
 
     def _observe_one(self, state: PyTree, info: Info, data: PyTree) -> PyTree:
         position = state.position
