@@ -21,7 +21,9 @@ from manychains.adaptation import (
     samples,
     trajectory_length,
 )
+from manychains.adaptation.adapter import Window
 from manychains.adaptation.mass_matrix import MassMatrix
+from manychains.adaptation.schedule import Warmup
 from manychains.adaptation.step_size import StepSize
 
 SIZE = 10
@@ -129,7 +131,7 @@ def test_a_funnel_needs_the_scaling(monkeypatch):
     run = fit(funnel)
     assert run.converged
     assert_moments(run.draws[..., 0], 0, 1)
-    monkeypatch.setattr(candidates, "_WORTH_SCALING", np.inf)
+    monkeypatch.setattr(candidates, "_WORTH_TRYING", np.inf)
     assert cost(run) < 20 < cost(fit(funnel))
 
 
@@ -190,6 +192,43 @@ def test_warm_up_waits_for_chains_that_are_still_climbing(monkeypatch):
     assert fit(log_gamma, starts).converged
     monkeypatch.setattr(burn_in.BurnIn, "settled", lambda *_: True)
     assert not fit(log_gamma, starts).converged
+
+
+def test_the_slow_phase_forgets_draws_from_before_a_chain_arrived():
+    draws = np.random.default_rng(0).normal(size=(30, 4, 2))
+    draws[:5, 1] += 30
+    window = Window(draws, -draws, -(draws**2).sum(axis=-1) / 2, {}, "slow", 30)
+    mended = burn_in._without_climbs(window)
+    assert abs(mended.positions).max() < 5 and (mended.gradients == -mended.positions).all()
+    assert (mended.positions != draws).any(axis=-1).sum() == 5
+
+
+def ledge(x):
+    """A mode 35 below the main one, which a chain leaves only once in thousands of steps."""
+    return jnp.logaddexp(standard_normal(x), standard_normal(x - np.array([12.7, 0])) + 35)
+
+
+def test_warm_up_goes_on_if_sampling_finds_a_far_better_mode(monkeypatch):
+    def runs():
+        starts = mc.per_chain(STARTS[:, :2] / 4)
+        return [sample_quietly(key, ledge, starts, draws=3000) for key in jax.random.split(KEY, 3)]
+
+    for run in runs():
+        assert run.converged
+        assert_moments(run.draws, [12.7, 0], 1)
+    monkeypatch.setattr(Warmup, "is_outdated_by", lambda *_: False)
+    assert not all(run.converged for run in runs())
+
+
+def switching(x):
+    """The first coordinate has two modes, and the others set a short step."""
+    return jnp.logaddexp(*(standard_normal(x[0] + side) for side in (-2.8, 2.8))) + log_gamma(x[1:])
+
+
+def test_a_coordinate_that_switches_needs_longer_trajectories(monkeypatch):
+    stretched = fit(switching, draws=1000)
+    monkeypatch.setattr(trajectory_length, "_LONG_MEMORY", np.inf)
+    assert stretched.summary().ess_bulk[0] > 1.5 * fit(switching, draws=1000).summary().ess_bulk[0]
 
 
 def two_heights(x, gap):

@@ -17,10 +17,10 @@ import manychains as mc
 from manychains.adaptation import choice, sparsity
 from manychains.adaptation.adapter import Window
 from manychains.adaptation.candidates import Candidate, Hierarchy
-from manychains.core.curvature import curvature_at
 from manychains.core.layout import Layout
 from manychains.core.numerics import in_batches
 from manychains.core.target import Target
+from manychains.kernels.curvature import curvature_at
 from manychains.kernels.metric import Metric
 
 slow = pytest.mark.slow
@@ -47,6 +47,14 @@ class Linear:
         """For terms that are diagonal."""
         logs = x["t"] @ self.terms.diagonal(0, 1, 2)
         return self.centred(x | {"w": x["w"] * jnp.exp(logs)}) + logs.sum()
+
+    def differenced(self, x):
+        return self.centred(x | {"w": without_second_derivatives(x["w"])})
+
+    def looped(self, x):
+        """With only forward derivatives."""
+        once = jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (1, 2 * c[1]), (0, x["w"] / 2))
+        return self.centred(x | {"w": once[1]})
 
     def flat(self, x):
         return self.centred({"t": x[-2:], "w": x[:-2]})
@@ -131,6 +139,7 @@ without_second_derivatives.defvjp(
         (SEPARATE, "centred", 1),
         (SEPARATE, "non_centred", 1),
         (SEPARATE, "differenced", 1),
+        (SEPARATE, "looped", 1),
         (CROSSED, "centred", 14),
         (CROSSED, "non_centred", 14),
         (WALKS, "centred", 3),
@@ -144,10 +153,7 @@ def test_the_effects_come_out_standard_normal_even_far_down_the_neck(model, form
             return draws | {"w": draws["w"] * np.exp(-draws["t"] @ model.terms.diagonal(0, 1, 2))}
         return np.hstack([draws["w"], draws["t"]]) if form == "flat" else draws
 
-    def differenced(x):
-        return model.centred(x | {"w": without_second_derivatives(x["w"])})
-
-    logdensity = differenced if form == "differenced" else getattr(model, form)
+    logdensity = getattr(model, form)
     found, (change, window, _) = found_in(logdensity, written(model.draws(400)))
     scales = [model.size, model.size + 1] if form == "flat" else [0, 1]
     assert sorted(np.nonzero(found.latents.probe.chosen)[1]) == scales

@@ -1,4 +1,4 @@
-"""Any reparameterisation leaves a kernel exact, and so does a second try with finer steps."""
+"""Any reparameterisation leaves a kernel exact, and so do further tries with finer steps."""
 
 import dataclasses
 
@@ -102,31 +102,31 @@ def test_a_forgotten_determinant_would_show(monkeypatch):
 
 
 def stiff_on_the_left(x):
-    return -jnp.sum(jnp.where(x < 0, 3 * x, x) ** 2) / 2
+    return -jnp.sum(jnp.where(x < 0, 10 * x, x) ** 2) / 2
 
 
 def exact_draw(key):
     side, size = jax.random.split(key)
     return abs(jax.random.normal(size, (1,))) * jnp.where(
-        jax.random.uniform(side) < 1 / 4, -1 / 3, 1
+        jax.random.uniform(side) < 1 / 11, -1 / 10, 1
     )
 
 
 RETRYING = mc.hmc(1.2, length=3.0, metric=1.0).replace(retries=1.0, divergence=25.0, vary_step=True)
 
 
-def test_a_second_try_is_invariant_and_reaches_where_the_first_cannot():
+def test_further_tries_are_invariant_and_reach_where_the_first_cannot():
     assert not mc.testing.invariance(KEY, RETRYING, stiff_on_the_left, exact_draw).problems
     starts = jax.vmap(exact_draw)(jax.random.split(KEY, 64))
     draws, stats = mc.run_chains(KEY, RETRYING, stiff_on_the_left, starts, 1000)
-    assert_mean(draws < 0, 1 / 4)
+    assert_mean(draws < 0, 1 / 11)
     assert stats["retried"].mean() > 0.05 and not stats["divergent"].any()
-    assert stats["gradients"][stats["retried"]].min() >= 6
+    assert stats["gradients"][stats["retried"]].min() >= 6 and stats["gradients"].max() >= 26 * 2
 
 
-def test_a_second_try_without_the_check_of_the_way_back_would_show(monkeypatch):
-    fly = hmc.HMC._fly_with_retry
-    monkeypatch.setattr(hmc.HMC, "_fly_with_retry", lambda *args: (*fly(*args)[:2], True))
+def test_further_tries_without_the_check_of_the_way_back_would_show(monkeypatch):
+    fly = hmc.HMC._fly_with_retries
+    monkeypatch.setattr(hmc.HMC, "_fly_with_retries", lambda *args: (*fly(*args)[:2], True))
     verdict = mc.testing.invariance(KEY, RETRYING, lambda x: stiff_on_the_left(x), exact_draw)
     assert verdict.p_value < 1e-6
 

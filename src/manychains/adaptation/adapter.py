@@ -7,10 +7,10 @@ from typing import Generic, Literal, Self, TypeAlias, TypeVar, dataclass_transfo
 
 import numpy as np
 
-from manychains.core.curvature import Curvature
 from manychains.core.kernel import Kernel
 from manychains.core.numerics import Array, Flag, Scalar
 from manychains.core.pytrees import PyTree, pytree, static
+from manychains.kernels.curvature import Curvature
 
 Phase: TypeAlias = Literal["initial", "slow", "final"]
 PHASES: tuple[Phase, ...] = ("initial", "slow", "final")

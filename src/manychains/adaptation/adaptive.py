@@ -14,12 +14,12 @@ from manychains.adaptation.burn_in import Restart
 from manychains.adaptation.samples import STEEP
 from manychains.adaptation.step_size import Steering, StepSize
 from manychains.core.constraints import Shape
-from manychains.core.curvature import Curvature
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, map_kernels
 from manychains.core.numerics import Array, Flag, each, namespace
 from manychains.core.pytrees import PyTree, find, is_traced, pytree, static
 from manychains.core.target import Target
+from manychains.kernels.curvature import Curvature
 from manychains.kernels.gradient import GradientKernel
 from manychains.kernels.hmc import HMC
 from manychains.kernels.parallel_tempering import numbers_of

@@ -60,7 +60,9 @@ class Arrival:
     start_widths: Array
     start_height: Scalar = -np.inf
     fall: Scalar = 0.0  # from that height, if it is more than the chains' widths explain
+    summit: Scalar = np.inf  # a log density that no mode seen in the slow phase would reach
     restarts: Scalar = 0.0
+    pending: Scalar = 0.0  # restarts that the next round will make, unless it is a final one
     settled: Flag = False
 
     @property
@@ -93,20 +95,23 @@ class BurnIn(Adapter[Kernel, Arrival]):
     def update(self, state: Arrival, kernel: Kernel, window: Window) -> tuple[Arrival, Kernel]:
         if window.phase == "final":
             return state, kernel
-        state = _without_restart(state)  # which the round just ended has made
+        state = dataclasses.replace(
+            _without_restart(state), restarts=state.restarts + state.pending
+        )
         gains, spread = _gains(window), _spread(window)
         noise = namespace(gains).maximum(spread, median(window.logdensity.std(axis=0)))
         settled = gains.max() < _CHANCE * noise
         if window.phase == "slow":
-            state = dataclasses.replace(state, fall=_fall(state, window))
+            summit = _heights(window).max() + _NEGLIGIBLE + _CHANCE * noise
+            state = dataclasses.replace(state, fall=_fall(state, window), summit=summit)
         elif len(window.logdensity) <= _PATIENCE:
             settled = (gains.mean() < spread / 2) & ~_lagging(window).any()
         if state.restart is not None and len(window.logdensity) >= _LEAST_DRAWS:
             heights = _heights(window)
             low = heights < heights.max() - _NEGLIGIBLE
             restart = cond(low.any(), lambda: _restart(window, low), state.restart)
-            restarts = state.restarts + (window.logdensity[-1] < restart.ceiling).sum()
-            state = dataclasses.replace(state, restart=restart, restarts=restarts)
+            pending = (window.logdensity[-1] < restart.ceiling).sum()
+            state = dataclasses.replace(state, restart=restart, pending=pending)
         return dataclasses.replace(state, settled=settled), kernel
 
     def pass_on(self, state: Arrival, kernel: Kernel, window: Window) -> Window:
@@ -135,7 +140,7 @@ def _without_climbs(window: Window) -> Window:
 
 def _without_restart(state: Arrival) -> Arrival:
     restart = state.restart and dataclasses.replace(state.restart, ceiling=-np.inf)
-    return dataclasses.replace(state, restart=restart)
+    return dataclasses.replace(state, restart=restart, pending=0.0)
 
 
 def _spread(window: Window) -> float:
@@ -172,11 +177,8 @@ def _fall(state: Arrival, window: Window) -> Array:
     xp = namespace(window.positions)
     widening = xp.log(window.positions.std(axis=(0, 1)) / state.start_widths)
     fall = state.start_height - _heights(window).max()
-    return xp.where(
-        fall > _LARGEST_FALL + _allowance(xp.fmin(widening, _MOST_WIDENING)) + len(widening),
-        fall,
-        0,
-    )
+    allowance = _allowance(xp.fmin(widening, _MOST_WIDENING)) + len(widening)
+    return xp.where(fall > _LARGEST_FALL + allowance, fall, 0)
 
 
 def _restart(window: Window, low: Array) -> Restart:

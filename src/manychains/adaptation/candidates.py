@@ -21,9 +21,12 @@ from manychains.kernels.reparameterisation import Reparameterisation, Scaling
 
 # The Hessian is averaged over as many draws as this work allows, within these bounds.
 _AVERAGING_WORK, _FEWEST_DRAWS, _MOST_DRAWS = 3e6, 12, 96
-# A scaling is fitted to the draws alone, which flatter it, and beyond them it may do harm.
-_WORTH_SCALING = 2.0
-_MAJOR = 0.25  # of the strongest effect: a lesser hyperparameter is scaled, and scales nothing
+# A scaling is fitted to the draws alone, and beyond them it may do harm. So it is tried only above
+# the first cost, and kept only for the second gain.
+_WORTH_TRYING, _WORTH_SCALING = 1.5, 1.1
+# Where no short array marks the hyperparameters, one with less than this share of the strongest
+# effect is scaled, and scales nothing.
+_MAJOR = 0.25
 _ROWS, _GROUP = 64, 8  # of a call that applies a banded or dense factor to draws; and side by side
 
 
@@ -57,7 +60,10 @@ class Hierarchy(NamedTuple):
         effects = hyperparameters.find(draws, arrays, window._curvature, most)
         if not traced and not effects.any():
             return None
-        chosen, major = 1.0 * (effects > 0), effects.sum(axis=0) > _MAJOR * effects.max()
+        chosen, major = (
+            1.0 * (effects > 0),
+            effects.sum(axis=0) > _MAJOR * effects.max() * likely.all(),
+        )
         probe = Probe.of(draws, chosen, arrays, window._curvature)
         latents = Latents.of(probe, draws, gradients, likely)
         [chosen] = in_slots(chosen @ (likely & major | ~latents.probe.free) > 0, chosen)
@@ -89,12 +95,14 @@ class Hierarchy(NamedTuple):
         rows = as_rows(bare.window.positions), as_rows(bare.window.gradients)
 
         def scaled() -> Candidate:
-            rest = scaling.fit(*rows, self.arrays, self.chosen)
+            # Past the draws, it would only spoil the work of a term.
+            others = self.chosen * (self.latents.probe.free | ~change.active)
+            rest = scaling.fit(*rows, self.arrays, others)
             _, there, cost = Candidate.of(Reparameterisation(rest), bare.window, like)
             better = Candidate(dataclasses.replace(change, scaling=rest), there, cost)
             return cond(_WORTH_SCALING * cost < bare.cost, lambda: better, bare)
 
-        return cond(bare.cost > _WORTH_SCALING, scaled, bare)
+        return cond(bare.cost > _WORTH_TRYING, scaled, bare)
 
 
 def seen_through(change: Reparameterisation, window: Window) -> Window:

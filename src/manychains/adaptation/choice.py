@@ -96,7 +96,9 @@ class Choice(NamedTuple):
             return none
 
         offers = [(plain / _WORTHWHILE, none), *self._whitenings(found, plain)]
-        if found.chosen.any() and min(one.cost for _, one in offers) > _TOLERABLE:
+        # A scaling alone may do for a neck that no term explains, but never as well as a term.
+        solved = found.latents.has_centred_group and min(x.cost for _, x in offers) < _TOLERABLE
+        if found.chosen.any() and not solved and min(price for price, _ in offers) > _TOLERABLE:
             scaled = found.judged(none.change, self.metric)
             offers.append((self._price(scaled), scaled))
         if active:

@@ -6,6 +6,7 @@ from manychains.kernels.metric import Metric
 
 # Below this `misfit`, the Gaussian integrator takes a quarter turn in a step or two.
 NEARLY_NORMAL = 0.25
+FAR_FROM_NORMAL = 3.0  # above it, there is a funnel, a bend or a long tail
 _POWER_ITERATIONS = 2  # enough for a direction that stands out; one that does not hardly matters
 _NOISY_SHARE = 50  # one scale in so many may change by noise alone
 

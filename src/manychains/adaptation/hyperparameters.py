@@ -6,8 +6,8 @@ The third derivatives along two random directions show every coordinate's effect
 import numpy as np
 
 from manychains.adaptation.samples import some
-from manychains.core.curvature import Curvature
 from manychains.core.numerics import Array, cond, median, namespace, repeat
+from manychains.kernels.curvature import Curvature
 
 # Room for hyperparameters, and for locations. With only two sizes, runs seldom compile anew.
 FEW, MOST = 3, 8

@@ -71,7 +71,9 @@ class MassMatrix(Adapter[Kernel, Fit]):
 
     def enter(self, state: Fit, kernel: Kernel, window: Window) -> tuple[Fit, Kernel]:
         """The first scales are those on which the starts are spread."""
-        state = dataclasses.replace(state, step_ratio=1.0, settled=window.phase == "final")
+        state = dataclasses.replace(
+            state, draws=0.0, step_ratio=1.0, settled=window.phase == "final"
+        )
         if window.phase != "initial":
             return state, kernel
         xp, (old, multiple) = namespace(window.positions), self._read(state, kernel)

@@ -6,8 +6,8 @@ import numpy as np
 
 from manychains.adaptation.hyperparameters import in_slots
 from manychains.adaptation.samples import some
-from manychains.core.curvature import Curvature
 from manychains.core.numerics import Array, namespace
+from manychains.kernels.curvature import Curvature
 from manychains.kernels.reparameterisation import Hyperparameters, Scaling, basis
 
 # Where each is probed, in its standard deviations: well past the draws, down the funnel's neck.

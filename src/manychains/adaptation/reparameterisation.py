@@ -82,7 +82,8 @@ class Reparameterise(Adapter[GradientKernel, Search]):
             state = dataclasses.replace(state, step_ratio=1 / _force(best, metric))
             return state, _with(kernel, best.change)
 
-        record = record.with_cost(old, efficiency.measured(window)) if state.tuned else record
+        if state.tuned and window.fresh > 1:
+            record = record.with_cost(old, efficiency.measured(window))
         state = Search(state.rounding, record, tuned=True)
         choice = Choice(record, self.sizes, self.work, state.rounding, metric)
         if window._outdated or (choice.needless and not old.active):

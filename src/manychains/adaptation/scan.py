@@ -10,13 +10,13 @@ from jax import lax
 from manychains.adaptation.adapter import PHASES, Phase
 from manychains.adaptation.adaptive import Adaptive, Records, each_adaptive, records_of
 from manychains.adaptation.schedule import Round, fixed_rounds, pace_of
-from manychains.core.curvature import curvature_at
 from manychains.core.kernel import Kernel
 from manychains.core.numerics import Array
 from manychains.core.pytrees import PyTree, find
 from manychains.core.random import chain_keys
 from manychains.core.scan import START, init_chains, step_chains
 from manychains.core.target import Target
+from manychains.kernels.curvature import curvature_at
 from manychains.kernels.vector import VectorState
 
 

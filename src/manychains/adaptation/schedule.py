@@ -15,9 +15,10 @@ from manychains.adaptation.adapter import PHASES, Phase
 from manychains.adaptation.adaptive import Adaptive, Records, each_adaptive
 from manychains.adaptation.burn_in import Arrival, Restart
 from manychains.adaptation.reparameterisation import Search
-from manychains.core.curvature import Curvature
 from manychains.core.kernel import Kernel
+from manychains.core.numerics import Array
 from manychains.core.pytrees import PyTree, find, pytree
+from manychains.kernels.curvature import Curvature
 
 _MOST_DRAWS = 4096  # of all chains together in a window, beyond which a fit gains little
 _MOST_CHAINS = 512  # that are learned from, which leaves each of them 8 draws
@@ -104,10 +105,16 @@ class Warmup:
 
     def start(self, starts: Records) -> Self:
         """Show the adapters one record of each chain."""
-        if self.done:
-            return self
-        windows = {label: records[None, :_MOST_CHAINS] for label, records in starts.items()}
-        return self._with(windows=windows)._enter(0)._with(windows={})
+        return self if self.done else self._begin("initial", starts)
+
+    def resume(self, latest: Records) -> Self:
+        """Go back to the slow phase, after the end."""
+        return self._begin("slow", latest)
+
+    def is_outdated_by(self, logdensities: Array) -> bool:
+        """Whether a chain has since found a mode far higher than any that this warm-up saw."""
+        arrivals = [one for one in find(Arrival, self.kernel) if one.restart is not None]
+        return not self.budget and any(np.any(logdensities > one.summit) for one in arrivals)
 
     @property
     def done(self) -> bool:
@@ -192,6 +199,10 @@ class Warmup:
 
     def _stretch(self) -> int:
         return min(max(round(_USUAL_CHAINS / self.chains), 1), _LARGEST_STRETCH)
+
+    def _begin(self, phase: Phase, starts: Records) -> Self:
+        windows = {label: records[None, :_MOST_CHAINS] for label, records in starts.items()}
+        return self._with(windows=windows)._enter(PHASES.index(phase))._with(windows={})
 
     def _enter(self, phase: int) -> Self:
         warmup = self._with(phase=phase, phase_start=self.recorded)

@@ -20,6 +20,7 @@ _LOG_LIMIT = 35.0  # on any change of the step size, so that its square stays wi
 _HARDLY_MOVING = 0.1  # of the aim: chains that accept less are still looking for their step size
 _DAMPING = 0.75  # of a Newton step, whose model of the acceptance is only a normal target's
 _LEAST_RATIO, _MOST_RATIO = 0.3, 1.5  # in one such step: acceptance may fall off a cliff
+_RETRY_COST = 3.0  # in further rejections, since all the chains of a group wait for it
 STEADY = 0.15  # a change in the logarithm that costs at most a few percent of efficiency
 
 
@@ -105,7 +106,8 @@ class StepSize(Adapter[Kernel, Steering]):
 
 def acceptance_rate(window: Window, otherwise: Scalar) -> Array:
     """Of first tries, since the last update. Leaving the support is blamed on the length."""
-    accepted = (window.stats["acceptance"] * (1 - window.stats.get("retried", 0)))[-window.fresh :]
+    retried = window.stats.get("retried", 0)
+    accepted = (window.stats["acceptance"] * (1 - retried) - _RETRY_COST * retried)[-window.fresh :]
     inside = 1 - window.stats.get("outside", 0 * accepted)[-window.fresh :]
     weights = 1 if window._weights is None else window._weights * len(window._weights)
     return ((weights * accepted).sum() + otherwise) / ((weights * inside).sum() + 1)

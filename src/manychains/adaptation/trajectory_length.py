@@ -6,7 +6,7 @@ import numpy as np
 
 from manychains.adaptation import efficiency, geometry, samples
 from manychains.adaptation.adapter import Adapter, Window
-from manychains.adaptation.geometry import NEARLY_NORMAL
+from manychains.adaptation.geometry import FAR_FROM_NORMAL, NEARLY_NORMAL
 from manychains.adaptation.step_size import STEADY, Steering, StepSize, acceptance_rate
 from manychains.core.numerics import Array, Flag, Scalar, cond, mean_squares, namespace
 from manychains.core.pytrees import PyTree, pytree, static
@@ -26,12 +26,12 @@ _OFTEN_OUTSIDE = 0.7  # at which share the length needs another round
 _CONDITIONAL_WIDTH = 1.5  # in standard deviations of the softest coordinate's conditional
 # Longer steps leave chains stuck in tight tails, which a nearly normal target does not have.
 _ACCEPTANCE, _GAUSSIAN_ACCEPTANCE = 0.92, 0.8
-# The isokinetic integrator's errors grow slowly, even in a funnel. So above this misfit, which is
-# a sign of one, a smaller error counts as a divergence.
-_FAR_FROM_NORMAL, _STRICTER_DIVERGENCE = 3.0, 100.0
+# The isokinetic integrator's errors grow slowly, even in a funnel. So far from normal, a smaller
+# one counts as a divergence.
+_STRICTER_DIVERGENCE = 100.0
 # If a coordinate needs more draws than the first to forget its past, as one that switches between
 # two states does, trajectories are lengthened to bring that to the second, by at most the third.
-_LONG_MEMORY, _AIMED_MEMORY, _LARGEST_STRETCH = 25.0, 10.0, 5.0
+_LONG_MEMORY, _AIMED_MEMORY, _LARGEST_STRETCH = 15.0, 8.0, 5.0
 _SLACK = 0.05  # by which a step may be stretched to make a whole number of them a quarter turn
 
 
@@ -57,7 +57,9 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
     learns: frozenset[str] = static()
     overhead: float = static()  # what a trajectory costs besides its gradients, in gradients
     conditional: bool = static(default=False)  # whether other kernels change this one's target
-    retries: bool = static(default=False)  # whether it may give the kernel second tries
+    retries: bool = static(
+        default=False
+    )  # whether it may have the kernel try divergent trajectories again
 
     def init(self, kernel: HMC, position: Array) -> tuple[Trajectory, HMC]:
         if "step_size" in self.learns:
@@ -66,7 +68,7 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
         return Trajectory(Steering()), kernel
 
     def enter(self, state: Trajectory, kernel: HMC, window: Window) -> tuple[Trajectory, HMC]:
-        usual = self._usual(kernel, window)
+        usual, state = self._usual(kernel, window), _with(state, rival_step=0.0)
         # The Gaussian integrator needs the metric first.
         ready = window.phase == "final" or (window.phase == "slow" and usual != GAUSSIAN)
         if "step_size" in self.learns and ready:
@@ -86,7 +88,7 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
         xp, before = namespace(window.logdensity), kernel.step_size
         if window.phase == "slow" and len(window.positions) > 1:
             state = self._measured(state, kernel, window)
-            limit = xp.where(state.misfit > _FAR_FROM_NORMAL, _STRICTER_DIVERGENCE, xp.inf)
+            limit = xp.where(state.misfit > FAR_FROM_NORMAL, _STRICTER_DIVERGENCE, xp.inf)
             kernel = kernel.replace(divergence=xp.minimum(kernel.divergence, limit))
         if self.retries and window.phase != "initial" and _needs_retries(state, kernel, window):
             kernel = kernel.replace(retries=1.0, divergence=STRICT_DIVERGENCE)

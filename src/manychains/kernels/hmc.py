@@ -1,6 +1,6 @@
 """Hamiltonian Monte Carlo."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from manychains.kernels.metropolis import Metropolis, Proposal, select
 from manychains.kernels.vector import VectorState
 
 _Leaping = tuple[Point, jax.Array, jax.Array, jax.Array]
-_FINER = 4  # times as many steps in a second try
+_TRIES, _FINER = 3, 4  # at a trajectory, each with so many times the steps of the one before
 
 
 class _Flight(NamedTuple):
@@ -40,7 +40,7 @@ class HMC(Metropolis[VectorState], GradientKernel):
     vary_step: bool = static(default=False)
     value_at_end: bool = static(default=False)  # on the way, compute the gradient alone
     trial_integrator: Array | None = None  # the number of the one that warm-up is trying
-    retries: Array | None = None  # whether a divergent trajectory gets a second try
+    retries: Array | None = None  # whether a divergent trajectory is tried again
 
     def propose(
         self, key: jax.Array, state: VectorState, target: Target, stride: jax.Array | float = 1.0
@@ -51,10 +51,9 @@ class HMC(Metropolis[VectorState], GradientKernel):
         size = stride * self.step_size * (step_variation(for_size) if self.vary_step else 1)
         start, momentum = self.point_at(state), integrators.launch(integrator, noise[2:])
         if self.retries is None:
-            flight = self._fly(start, momentum, size, count, target)
-            retried, fair = jnp.array(False), jnp.array(True)
+            flight, cost, fair = self._fly(start, momentum, size, count, target), 1, True
         else:
-            flight, retried, fair = self._fly_with_retry(start, momentum, size, count, target)
+            flight, cost, fair = self._fly_with_retries(start, momentum, size, count, target)
 
         end, divergent = flight.end, flight.divergent
         error = start.logdensity - end.logdensity + flight.gained
@@ -62,10 +61,10 @@ class HMC(Metropolis[VectorState], GradientKernel):
             "divergent": divergent,
             "outside": ~jnp.isfinite(error) & ~divergent,
             "nan": jnp.isnan(error) & (end.logdensity != -jnp.inf) & ~divergent,
-            "gradients": jnp.int32(count * jnp.where(retried, 2 + _FINER, 1)),
+            "gradients": jnp.int32(count * cost),
         }
         correction = jnp.where(fair, end.log_volume - start.log_volume - flight.gained, -jnp.inf)
-        info |= {"retried": retried} if self.may_retry else {}
+        info |= {"retried": jnp.asarray(cost > 1)} if self.may_retry else {}
         return Proposal(end.state, correction, info)
 
     def _fly(
@@ -93,31 +92,35 @@ class HMC(Metropolis[VectorState], GradientKernel):
         divergent = jnp.where(jnp.isfinite(error), error, growth) > self.divergence
         return _Flight(end, momentum, gained + gain, divergent)
 
-    def _fly_with_retry(
+    def _fly_with_retries(
         self, start: Point, momentum: jax.Array, size: jax.Array, count: int | Array, target: Target
-    ) -> tuple[_Flight, jax.Array, jax.Array]:
-        """Delayed rejection (Modi, Barnett and Carpenter, 2024): after a divergence, go again with
-        finer steps. That is fair only if the usual steps would diverge on the way back too.
+    ) -> tuple[_Flight, Any, Any]:
+        """Delayed rejection: after a divergence, go again with finer steps.
 
-        Returns the flight, whether it is a second try, and whether it is fair. The three passes are
-        one loop, so that the density is compiled once.
+        That is fair only if each coarser try would diverge on the way back too. Returns the flight,
+        its cost in first tries, and whether it is fair. The tries, and then the ways back, are the
+        turns of one loop, so that the density is compiled once.
         """
+        turns = np.arange(2 * _TRIES - 1, dtype=np.int32)
 
         def fly(carry: tuple) -> tuple:
-            turn, kept, retried, _ = carry
-            origin, impulse = select(turn == 2, (kept.end, -kept.momentum), (start, momentum))
-            finer = jnp.where(turn == 1, _FINER, 1)
+            turn, kept, level, cost, fair = carry
+            back, finer = turn >= _TRIES, _FINER ** (turn % _TRIES)
+            origin, impulse = select(back, (kept.end, -kept.momentum), (start, momentum))
             new = self._fly(origin, impulse, size / finer.astype(size.dtype), count * finer, target)
-            kept = select((turn == 0) | (turn == 1) & retried, new, kept)
-            retried = jnp.where(turn == 0, new.divergent & (self.retries != 0), retried)
-            return turn + 1, kept, retried, ~retried | new.divergent
+            own = needed(level)[turn]
+            kept, fair = select(own & ~back, new, kept), fair & (new.divergent | ~(own & back))
+            level += own & new.divergent & (turn < _TRIES - 1) & (self.retries != 0)
+            due = in_any_chain(needed(level)) & (turns > turn)
+            return jnp.where(due, turns, len(turns)).min(), kept, level, cost + own * finer, fair
 
-        def goes_on(carry: tuple) -> jax.Array:
-            return (carry[0] == 0) | (carry[0] < 3) & in_any_chain(carry[2])
+        def needed(level: jax.Array) -> jax.Array:
+            return level >= turns % _TRIES + (turns >= _TRIES)
 
-        no = jnp.zeros((), bool)
-        still = _Flight(start, momentum, jnp.zeros_like(size), no)
-        return lax.while_loop(goes_on, fly, (jnp.int32(0), still, no, no))[1:]
+        zero, still = jnp.int32(0), _Flight(start, momentum, 0 * size, jnp.array(False))
+        first = zero, still, zero, zero, jnp.array(True)
+        _, flight, _, cost, fair = lax.while_loop(lambda carry: carry[0] < len(turns), fly, first)
+        return flight, cost, fair
 
     def _integrator(self) -> int | Array:
         if self.trial_integrator is not None:

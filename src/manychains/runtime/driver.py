@@ -10,7 +10,7 @@ from typing import Protocol, Self
 import jax
 import numpy as np
 
-from manychains.adaptation.adaptive import lean, records_of
+from manychains.adaptation.adaptive import Adapting, Records, lean, records_of
 from manychains.adaptation.schedule import Warmup
 from manychains.core.pytrees import PyTree
 from manychains.runtime.limits import MOST_STEPS
@@ -82,9 +82,20 @@ class Chains:
 
     def started(self) -> Self:
         """Show the warm-up where the chains begin."""
+        return dataclasses.replace(self, warmup=self.warmup.start(self._records()))
+
+    def warming_again(self) -> Self | None:
+        """If sampling has found a far better mode than warm-up knew of."""
+        if not all(isinstance(group, Adapting) for group in self.states):
+            return None
+        heights = self.placement.join([np.asarray(group.logdensity) for group in self.states])
+        if not self.warmup.is_outdated_by(heights):
+            return None
+        return dataclasses.replace(self, warmup=self.warmup.resume(self._records()))
+
+    def _records(self) -> Records:
         shares = [records_of(group, on_host=True) for group in self.states]
-        starts = jax.tree.map(lambda *rows: self.placement.join(list(rows)), *shares)
-        return dataclasses.replace(self, warmup=self.warmup.start(starts))
+        return jax.tree.map(lambda *rows: self.placement.join(list(rows)), *shares)
 
     def warm(self, most_steps: int) -> Self:
         """Go on with the warm-up's current round."""
@@ -105,9 +116,8 @@ class Chains:
         }
         # Every process learns from all chains, and so learns the same.
         pooled = {label: self.placement.hosts.gather(own, axis=1) for label, own in records.items()}
-        warmup = self.warmup.absorb(
-            pooled, count, functools.partial(self.program.curvature, self.data)
-        )
+        curvature = functools.partial(self.program.curvature, self.data)
+        warmup = self.warmup.absorb(pooled, count, curvature)
         return dataclasses.replace(chains, warmup=warmup)
 
     def draw(self, count: int, store: Store) -> Self:

@@ -16,7 +16,6 @@ from jax.sharding import Mesh
 from manychains.adaptation.adaptive import lean, records_of
 from manychains.core import info as infos
 from manychains.core import scan
-from manychains.core.curvature import curvature_at
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, S
 from manychains.core.layout import Layout
@@ -25,6 +24,7 @@ from manychains.core.pytrees import PyTree, find
 from manychains.core.random import chain_keys, with_suitable_key
 from manychains.core.target import Target
 from manychains.core.tracing import jit_is_off
+from manychains.kernels.curvature import curvature_at
 from manychains.kernels.vector import VectorState
 from manychains.runtime.devices import AXIS, able_partitioner
 from manychains.runtime.model import Model
@@ -168,9 +168,8 @@ class Program:
 
     def _curvature_group(self, rows: jax.Array, data: PyTree) -> jax.Array:
         layout, target = find(VectorState, self._states)[0].layout, self.model.target(data)
-        return jnp.stack(
-            self._quickened(jax.vmap(functools.partial(curvature_at, layout, target)))(*rows)
-        )
+        each = jax.vmap(functools.partial(curvature_at, layout, target))
+        return jnp.stack(self._quickened(each)(*rows))
 
     def _quickened(self, function: Callable[..., T]) -> Callable[..., T]:
         """Only a CPU has options."""

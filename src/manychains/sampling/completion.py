@@ -36,10 +36,16 @@ def complete(
     """
     if not chains.step:
         chains = dataclasses.replace(chains, shared=shared_starts(chains))
+    hosts = chains.placement.hosts
     try:
         if isinstance(home, Store):
-            store = home
+            store, first = home, not chains.step
             chains, length, verdict = _reach(goal, chains, store, progress, None, inspection)
+            late = hosts.largest(time.monotonic() > goal.deadline)[0]
+            if first and not (verdict.converged or late) and (again := chains.warming_again()):
+                progress.note("a chain has found a far better mode, so warm-up will go on")
+                home = store = type(home)(home.contents, hosts)
+                chains, length, verdict = _reach(goal, again, store, progress, None, None)
         else:
             with home.held(chains) as (chains, store):
                 if home.restarting:
@@ -55,7 +61,7 @@ def complete(
     def go_on(draws: int, shown: bool | str, model: dict[str, object]) -> Run:
         if model:
             raise TypeError(f"this run knows its model, so extend takes no {', '.join(model)}")
-        bar = Progress(shown, silent=chains.placement.hosts.index > 0)
+        bar = Progress(shown, silent=hosts.index > 0)
         own = home if isinstance(home, Checkpoint) else home.fork()
         return complete(Goal(draws, draws), chains, own, bar)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from manychains.core.layout import Layout
 from manychains.core.numerics import Array
 from manychains.core.target import Target
+from manychains.kernels.gradient import GradientKernel
 
 # From points and directions in free coordinates, whose leading axes broadcast: the gradients, and
 # minus the Hessians times the directions.
@@ -20,10 +21,8 @@ def curvature_at(
 ) -> tuple[jax.Array, jax.Array]:
     """For one point. A direction should be about as long as the target is wide."""
 
-    @jax.grad
     def gradient(vector: jax.Array) -> jax.Array:
-        position, log_jacobian = layout.unpack(vector)
-        return target.logdensity(position) + log_jacobian
+        return GradientKernel().evaluate(vector, layout, target).gradient
 
     try:
         return jax.jvp(gradient, (point,), (-direction,))
