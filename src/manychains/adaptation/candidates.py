@@ -60,10 +60,8 @@ class Hierarchy(NamedTuple):
         effects = hyperparameters.find(draws, arrays, window._curvature, most)
         if not traced and not effects.any():
             return None
-        chosen, major = (
-            1.0 * (effects > 0),
-            effects.sum(axis=0) > _MAJOR * effects.max() * likely.all(),
-        )
+        chosen = 1.0 * (effects > 0)
+        major = effects.sum(axis=0) > _MAJOR * effects.max() * likely.all()
         probe = Probe.of(draws, chosen, arrays, window._curvature)
         latents = Latents.of(probe, draws, gradients, likely)
         [chosen] = in_slots(chosen @ (likely & major | ~latents.probe.free) > 0, chosen)

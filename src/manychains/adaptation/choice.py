@@ -78,7 +78,7 @@ class Choice(NamedTuple):
     def needless(self) -> bool:
         """Whether a brief run has so far been quick. If so, no prediction is worth making."""
         brief = self._run(_BAD) < _BRIEF_RUN
-        return brief and self.record.costs[0] < _QUICK and not self.record.troubled.any()
+        return bool(brief and self.record.costs[0] < _QUICK and not self.record.troubled.any())
 
     def best(self, none: Candidate, held: Candidate, draws: int) -> Candidate:
         """`held` is the one in use, which may be `none`."""

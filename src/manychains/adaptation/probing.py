@@ -46,9 +46,8 @@ class Probe(NamedTuple):
         guess = cls(curvature, chosen, mean, sd, members, logs)
         exact = guess._keeps_likelihood(some(draws, 2), grid)[:, None]
         effects = chosen @ (members * exact).sum(axis=0) > 0
-        return guess._replace(members=members * exact, logs=logs * exact).only(
-            chosen.any(axis=1) & ~effects
-        )
+        known = guess._replace(members=members * exact, logs=logs * exact)
+        return known.only(chosen.any(axis=1) & ~effects)
 
     def _keeps_likelihood(self, pair: Array, grid: Array) -> Array:
         """Whether moving a scale against its members changes only the gradient of a normal prior.

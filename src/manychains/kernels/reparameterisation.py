@@ -108,7 +108,7 @@ class Whitening:
         x = centre + P^-1 b + L^-T y.
 
     That is the non-centred form where the prior dominates, and the centred one where the data do.
-    No term has a negative eigenvalue, so L exists for every t. Source: Kleppe (2019).
+    No term has a negative eigenvalue, so L exists for every t. Source: Kleppe, arXiv:1806.02068.
     """
 
     hyperparameters: Hyperparameters
