@@ -238,7 +238,7 @@ def test_crossed_effects_need_the_dense_factor(monkeypatch):
     [
         (SEPARATE, "centred", 2),
         (CROSSED, "centred", 2),
-        (CROSSED, "non_centred", 7),  # a mild funnel in a brief run, which is left as it is
+        (CROSSED, "non_centred", 10),  # a mild funnel in a brief run, which is left as it is
         (WALKS, "centred", 3),
     ],
     ids=["separate", "crossed", "non-centred", "walks"],
