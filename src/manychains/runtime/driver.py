@@ -13,6 +13,7 @@ import numpy as np
 from manychains.adaptation.adaptive import Adapting, Records, lean, records_of
 from manychains.adaptation.schedule import Warmup
 from manychains.core.pytrees import PyTree
+from manychains.kernels.vector import VectorState
 from manychains.runtime.limits import MOST_STEPS
 from manychains.runtime.placement import Placement
 from manychains.runtime.program import Program, make_counters
@@ -86,7 +87,8 @@ class Chains:
 
     def warming_again(self) -> Self | None:
         """If sampling has found a far better mode than warm-up knew of."""
-        if not all(isinstance(group, Adapting) for group in self.states):
+        first = self.states[0]
+        if not (isinstance(first, Adapting) and isinstance(first.inner, VectorState)):
             return None
         heights = self.placement.join([np.asarray(group.logdensity) for group in self.states])
         if not self.warmup.is_outdated_by(heights):
