@@ -100,7 +100,8 @@ class Choice(NamedTuple):
         solved = found.latents.has_centred_group and min(x.cost for _, x in offers) < _TOLERABLE
         if found.chosen.any() and not solved and min(price for price, _ in offers) > _TOLERABLE:
             scaled = found.judged(none.change, self.metric)
-            offers.append((self._price(scaled), scaled))
+            cheapest = min(offers, key=lambda offer: offer[0])[1]
+            offers.append((self._price(scaled) * _PROVEN ** (cheapest is not none), scaled))
         if active:
             offers.append((self._price(held) / _PROVEN, held))
         return min(offers, key=lambda offer: offer[0])[1]

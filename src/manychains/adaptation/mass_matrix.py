@@ -27,6 +27,8 @@ _STEADY = {"initial": 1.5, "slow": 0.4}
 # The slow phase sees at least so many draws of each chain and of all, unless the fit is exact.
 _LEAST_EACH, _LEAST_IN_ALL = 72, 864
 _EXACT = NEARLY_NORMAL / 4
+# Above this misfit it sees this many times as much, as chains take long to visit a long tail.
+_LONG_TAIL, _FOR_TAILS = 2.0, 2.0
 _DRAWS_FOR_CORRELATIONS = 16  # so that each half of them has a covariance
 _LARGEST_WIDENING = 2.5  # of a scale; more would shorten every step
 _WIDEST_POWER = 0.4  # of the largest float: 1e15 in float32, which leaves room for squares
@@ -104,13 +106,13 @@ class MassMatrix(Adapter[Kernel, Fit]):
         scales = scales._replace(scale=xp.minimum(scales.scale, state.largest))
         new = self._fit(sample, scales, old, window)
         seen = state.draws + slow * window.fresh
-        enough: Flag = (seen >= _LEAST_EACH) & (seen * max(chains, 2) >= _LEAST_IN_ALL)
+        least: Scalar = max(_LEAST_EACH, _LEAST_IN_ALL / max(chains, 2))
         if slow and sample.gradients is not None and not self.conditional:
             misfit = geometry.misfit(sample, new.lean())
             new = cond(self.widens and misfit > NEARLY_NORMAL, lambda: _widened(sample, new), new)
-            enough |= misfit < _EXACT
+            least *= (misfit >= _EXACT) * xp.where(misfit > _LONG_TAIL, _FOR_TAILS, 1)
         settled = geometry.change(old, new) < _STEADY[window.phase]
-        settled &= (enough & sample.mixed) if slow and sample.mixed is not None else True
+        settled &= ((seen >= least) & sample.mixed) if slow and sample.mixed is not None else True
         state = dataclasses.replace(
             state, draws=seen, step_ratio=_step_ratio(sample, old, new), settled=settled
         )

@@ -5,18 +5,16 @@ its shape is learned, and in the final one the step size settles. A draw here is
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple, Self
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from manychains.adaptation.adapter import PHASES, Phase
 from manychains.adaptation.adaptive import Adaptive, Records, each_adaptive
 from manychains.adaptation.burn_in import Arrival, Restart
 from manychains.adaptation.reparameterisation import Search
 from manychains.core.kernel import Kernel
-from manychains.core.numerics import Array
+from manychains.core.numerics import Array, one_blas_thread
 from manychains.core.pytrees import PyTree, find, pytree
 from manychains.kernels.curvature import Curvature
 
@@ -147,7 +145,7 @@ class Warmup:
         if fresh < now.draws:
             return warmup
         windows = {label: window[-now.memory :] for label, window in windows.items()}
-        with _blas().limit(limits=1):  # its idle threads spin, and would slow the next round
+        with one_blas_thread():
             kernel = each_adaptive(
                 Adaptive.updated, self.kernel, windows, now.phase, fresh, curvature
             )
@@ -214,8 +212,3 @@ class Warmup:
 
     def _with(self, **changes: PyTree) -> Self:
         return dataclasses.replace(self, **changes)
-
-
-@functools.cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")

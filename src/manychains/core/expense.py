@@ -21,12 +21,17 @@ class Expense(NamedTuple):
 
 
 def expense(target: Target | None, position: PyTree) -> Expense:
+    traced = None if target is None else jax.make_jaxpr(target.logdensity)(position).jaxpr
+    return expense_of(traced, position)
+
+
+def expense_of(density: Jaxpr | None, position: PyTree) -> Expense:
+    """The first inputs of the `density` are the position's."""
     leaves = jax.tree.leaves(position)
     size, own = sum(x.size for x in leaves), sum(x.size * x.dtype.itemsize for x in leaves)
     parts = [Expense(own, _STEP + _COORDINATE * size)]
-    if target is not None:
-        traced = jax.make_jaxpr(target.logdensity)(position).jaxpr
-        parts += _operations(traced, set(traced.invars))
+    if density is not None:
+        parts += _operations(density, set(density.invars[: len(leaves)]))
     return Expense(max(part.footprint for part in parts), sum(part.work for part in parts))
 
 

@@ -1,6 +1,7 @@
 """Arithmetic that is written once: in NumPy for known values, which compiles nothing, and in JAX
 for traced ones."""
 
+import contextlib
 import functools
 import operator
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
+from threadpoolctl import ThreadpoolController
 
 from manychains.core.pytrees import PyTree, T
 
@@ -87,3 +89,13 @@ def median(values: Array) -> Array:
 def mean_squares(rows: Array) -> Array:
     """Of each column."""
     return namespace(rows).einsum("ij,ij->j", rows, rows) / len(rows)
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager:
+    """For linear algebra between steps: BLAS's idle threads spin, and would slow the next ones."""
+    return _blas().limit(limits=1)
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")

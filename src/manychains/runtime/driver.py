@@ -20,6 +20,7 @@ from manychains.runtime.program import Program, make_counters
 from manychains.runtime.progress import Progress
 from manychains.runtime.signals import Interrupts
 from manychains.runtime.store import Contents, Store
+from manychains.runtime.sufficient import plain_data
 
 _LEG_SECONDS = 0.25  # how often the loop comes up for air
 _THREAD_SECONDS = 0.004  # less work than this does not pay for waking other threads
@@ -31,7 +32,7 @@ class Chains:
 
     program: Program
     placement: Placement
-    data: PyTree
+    summarised: PyTree  # the data as a step gets them
     seed: np.ndarray
     thin: int
     warmup: Warmup
@@ -42,6 +43,10 @@ class Chains:
     step: int = 0
     seconds: dict[str, float] = dataclasses.field(default_factory=dict)
     step_seconds: float = 0.01  # the latest measure, or a cautious guess
+
+    @property
+    def data(self) -> PyTree:
+        return plain_data(self.summarised)
 
     @property
     def contents(self) -> Contents:
@@ -58,7 +63,7 @@ class Chains:
             raise ValueError("a chain can take 2^32 steps at most; lower thin or add chains")
 
         kernel = lean(self.warmup.kernel)
-        executable = self.program.compile_for(kernel, self.data)
+        executable = self.program.compile_for(kernel, self.summarised)
 
         def work(index: int, group: slice) -> PyTree:
             states = self.states[index]
@@ -72,7 +77,7 @@ class Chains:
                 def trim(buffers: PyTree, offset: int = offset, used: tuple = used) -> None:
                     receive(group, offset, jax.tree.map(lambda buffer: buffer[used], buffers))
 
-                arguments = kernel, states, self.data, counters
+                arguments = kernel, states, self.summarised, counters
                 states = self.program.advance(executable, *arguments, receive=trim)
             return states
 

@@ -1,5 +1,7 @@
 """A density and a kernel, traced once for their shapes."""
 
+import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,14 +10,16 @@ import jax.numpy as jnp
 
 from manychains.core.arrays import as_arrays
 from manychains.core.constraints import Constraint, correlation_cholesky, real, simplex
-from manychains.core.expense import expense
+from manychains.core.expense import Expense, expense
 from manychains.core.kernel import Kernel, Role, is_floating
 from manychains.core.layout import Layout
 from manychains.core.pytrees import PyTree, leaf_names
 from manychains.core.target import Target
+from manychains.core.tracing import jit_is_off
 from manychains.diagnostics.parameters import Watched
 from manychains.kernels.roles import promote, roles_of
 from manychains.runtime.sketch import row_dtype, spacings
+from manychains.runtime.sufficient import Sufficient, Summarised
 
 
 class Model:
@@ -38,7 +42,28 @@ class Model:
         jax.eval_shape(self._inspect, kernel, position, data)
 
     def target(self, data: PyTree) -> Target:
-        return self._bind(data, self.constraints)
+        if not isinstance(data, Summarised):
+            return self._bind(data, self.constraints)
+        sufficient = self._sufficient
+        assert sufficient is not None
+        plain = self.target(data.data)
+        return dataclasses.replace(plain, logdensity=lambda x: sufficient.logdensity(x, data))
+
+    def summarised(self, data: PyTree) -> PyTree:
+        """What a step is to get as its data: with sufficient statistics, if there are any."""
+        sufficient = None if self.logdensity is None or jit_is_off() else self._sufficient
+        if sufficient is None or (statistics := sufficient.statistics(data)) is None:
+            return data
+        return Summarised(data, statistics)
+
+    def expense(self, data: PyTree) -> Expense:
+        if isinstance(data, Summarised) and self._sufficient is not None:
+            return self._sufficient.expense
+        return Expense(self.footprint, self.work)
+
+    @functools.cached_property
+    def _sufficient(self) -> Sufficient | None:
+        return Sufficient.find(self.target, *self._shapes)
 
     @property
     def fixed(self) -> list[str]:
@@ -106,6 +131,7 @@ class Model:
         target = self.target(data)
         self.roles = roles_of(kernel, position, target)
         position = promote(position, self.roles)
+        self._shapes = jax.tree.map(jax.typeof, (position, data))
         kept = self.kept(position, data)
         self.kept_layout, self.watched = Layout.of(kept), self._plan_watch(position, kept)
         self.footprint, self.work = expense(None if self.logdensity is None else target, position)

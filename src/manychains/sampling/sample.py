@@ -125,20 +125,26 @@ def sample(
 
     with inspection, cached(functions, variant, build) as model:
         positions = promote(positions, model.roles)
-        kernel = given if warmup == 0 else attach(given, Context(model.footprint, model.work))
+        summarised = hardware.replicate(model.summarised(data))
+        cost = model.expense(summarised)
+        kernel = given if warmup == 0 else attach(given, Context(*cost))
         kernel = kernel.prepare(scan.first_chain(positions), model.target(data))
         leaves, structure = jax.tree.flatten(kernel)
         kernel = jax.tree.unflatten(structure, as_arrays(tuple(leaves), "kernel"))
         kernel = kernel if hardware.mesh is None else jax.device_get(kernel)
-        placement = Placement.plan(count, model.footprint, hardware, size)
+        placement = Placement.plan(count, cost.footprint, hardware, size)
         schedule = Warmup.plan(
-            kernel, count, warmup, not find(Adapted, given), model.footprint < CHEAP
+            kernel, count, warmup, not find(Adapted, given), cost.footprint < CHEAP
         )
         thins = max(thin, schedule.pace) > 1
-        program, states = starts.begin(model, kernel, placement, thins, init, positions, data, seed)
+        program, states = starts.begin(
+            model, kernel, placement, thins, init, positions, summarised, seed
+        )
 
         held = inspection.doubts, (logdensity, keep)
-        begun = Chains(program, placement, data, seed, thin, schedule, states, *held).started()
+        begun = Chains(
+            program, placement, summarised, seed, thin, schedule, states, *held
+        ).started()
         if folder is not None or hosts.count > 1:
             settings = {"chains": count, "warmup": warmup, "thin": thin, "keep_draws": keep_draws}
             start = scan.first_chain(positions)

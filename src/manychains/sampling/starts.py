@@ -21,6 +21,7 @@ from manychains.runtime.devices import able_partitioner
 from manychains.runtime.model import Model
 from manychains.runtime.placement import Placement
 from manychains.runtime.program import Program, jit_with, make_counters, quick, signature
+from manychains.runtime.sufficient import plain_data
 from manychains.sampling.spreading import free_layout, spread
 
 ATTEMPTS = 40  # at random starts, of which the later ones close in on the one that was given
@@ -73,7 +74,7 @@ def begin(
 
     chain = int(np.argmin(good))
     position = one if spreads else jax.tree.map(lambda leaf: leaf[chain], starts)
-    raise ValueError(explain_failure(chain, position, model.target(data), attempts > 1))
+    raise ValueError(explain_failure(chain, position, model.target(plain_data(data)), attempts > 1))
 
 
 def replace_bad(good: np.ndarray, old: PyTree, new: PyTree) -> PyTree:
@@ -85,10 +86,10 @@ def _program(
     model: Model, kernel: Kernel, placement: Placement, thins: bool, positions: PyTree, data: PyTree
 ) -> Program:
     mesh = placement.hardware.mesh
-    variant = signature(kernel), placement.size, placement.threads, mesh, thins
+    variant = signature((kernel, data)), placement.size, placement.threads, mesh, thins
     if variant not in model.programs:
         precise = all(leaf.dtype != np.float32 for leaf in jax.tree.leaves((positions, data)))
-        options = placement.compiler_options(model.footprint, precise)
+        options = placement.compiler_options(model.expense(data).footprint, precise)
         some = placement.share(positions, placement.groups[0])
         with able_partitioner(mesh):
             model.programs[variant] = Program(model, kernel, some, data, thins, options, mesh)

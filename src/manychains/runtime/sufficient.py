@@ -1,0 +1,164 @@
+"""Sum a normal likelihood from its sufficient statistics, so that a step does not read the rows.
+
+The sum over rows of (X c)^2 is |R c|^2, where X = Q R. That is an identity, and R is found once on
+the host in float64, so the density is the user's own but for rounding.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax.extend.core import jaxpr_as_fun
+
+from manychains.core.expense import expense_of
+from manychains.core.flat_program import FlatProgram, without_dead_steps
+from manychains.core.numerics import Array, namespace, one_blas_thread
+from manychains.core.pytrees import PyTree, pytree
+from manychains.core.target import Target
+from manychains.kernels.metric import dot
+from manychains.runtime.quadratics import Quadratic, Reading, Square, Term, Values
+
+_ENTRY_WORK = 0.5  # of an entry of R, in the unit of `Term.work`: it must at least halve the work
+_ROUNDINGS = 1000  # by which a sum may differ from the rows' own, relative to their sizes
+
+
+@pytree
+class Summarised:
+    """Data, with the statistics of each sum: its columns' totals, and each square's sign and R."""
+
+    data: PyTree
+    statistics: dict[int, tuple[Array, list[tuple[Array, Array]]]]
+
+
+def plain_data(data: PyTree) -> PyTree:
+    return data.data if isinstance(data, Summarised) else data
+
+
+class Sufficient:
+    """The sums of one density that are worth replacing. It is read once for all data of a shape."""
+
+    def __init__(self, program: FlatProgram, reading: Reading, position: PyTree, data: PyTree):
+        self._program, self._reading = program, reading
+        self._makers = {output: step for step in program.steps for output in step.outputs}
+        self._sums = {value: pair for value, pair in reading.sums.items() if _pays(*pair)}
+        shapes = {value: self._shapes(value) for value in self._sums}
+        traced = jax.make_jaxpr(self._evaluate)(position, Summarised(data, shapes))
+        run = jaxpr_as_fun(pruned := without_dead_steps(traced))
+        self.logdensity = jax.jit(lambda *arguments: run(*jax.tree.leaves(arguments))[0])
+        self.expense = expense_of(pruned.jaxpr, position)
+
+    @classmethod
+    def find(cls, bind: Callable[[PyTree], Target], position: PyTree, data: PyTree) -> Self | None:
+        traced = jax.make_jaxpr(lambda x, data: bind(data).logdensity(x))(position, data)
+        if traced.effects:
+            return None
+        program = FlatProgram(traced)
+        reading = Reading(program, program.inputs[: len(jax.tree.leaves(position))])
+        worthwhile = any(_pays(*pair) for pair in reading.sums.values())
+        return cls(program, reading, position, data) if worthwhile else None
+
+    def statistics(self, data: PyTree) -> PyTree | None:
+        """None if they do not give the rows' own sum, as with missing or infinite data."""
+        values, found = self._on_host(jax.tree.leaves(data)), {}
+        with np.errstate(all="ignore"), one_blas_thread():
+            for value, (array, rows) in self._sums.items():
+                totals = _columns(array.linear, values, rows).sum(axis=0)
+                own = totals, [_factorised(square, values, rows) for square in array.squares]
+                dtype = self._program.avals[value].dtype
+                found[value] = jax.tree.map(lambda x, dtype=dtype: np.asarray(x, dtype), own)
+                step = self._makers[value]
+                summands = values(step.inputs[0]) ** len(step.inputs)  # a product is with itself
+                error = _total(array, values, found[value]) - summands.sum(dtype=float)
+                if (
+                    not abs(error)
+                    <= _ROUNDINGS * np.finfo(dtype).eps * abs(summands).sum()
+                    < np.inf
+                ):
+                    return None
+        return found
+
+    def _shapes(self, value: int) -> PyTree:
+        def shaped(*shape: int) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(shape, self._program.avals[value].dtype)
+
+        array, _ = self._sums[value]
+        widths = [_width(square.terms) for square in array.squares]
+        return shaped(_width(array.linear)), [(shaped(), shaped(n, n)) for n in widths]
+
+    def _evaluate(self, position: PyTree, summarised: Summarised) -> jax.Array:
+        program, arguments = self._program, jax.tree.leaves((position, summarised.data))
+        values = program.constants | dict(zip(program.inputs, arguments, strict=True))
+        for step in program.steps:
+            made = step.bind(*(values[x] for x in step.inputs))
+            values.update(zip(step.outputs, made, strict=True))
+            for value in self._sums.keys() & step.outputs:
+                own = self._sums[value][0], lambda x: jnp.asarray(values[x])
+                total = _total(*own, summarised.statistics[value])
+                values[value] = total.astype(made[0].dtype).reshape(made[0].shape)
+        return values[program.outputs[0]]
+
+    def _on_host(self, data: Sequence[Array]) -> Values:
+        """The program's values. Those that enter the long arrays from outside are arbitrary."""
+        program, reading, generator = self._program, self._reading, np.random.default_rng(0)
+        known = program.constants | dict(zip(program.inputs[::-1], data[::-1], strict=False))
+        found = {x: np.asarray(known[x], program.avals[x].dtype) for x in known}
+
+        def values(wanted: int) -> Any:
+            pending = [wanted]
+            while pending:  # each turn finds a value, or goes back a step towards the inputs
+                value = pending[-1]
+                if value in found:
+                    pending.pop()
+                elif value in reading.varying and not reading.is_long(value):
+                    aval = program.avals[value]
+                    found[value] = generator.uniform(0.5, 1.5, aval.shape).astype(aval.dtype)
+                elif missing := [x for x in self._makers[value].inputs if x not in found]:
+                    pending += missing
+                else:
+                    step = self._makers[value]
+                    made = step.on_host(*(found[x] for x in step.inputs))
+                    found.update(zip(step.outputs, made, strict=True))
+            return found[wanted]
+
+        return values
+
+
+def _pays(array: Quadratic, rows: int) -> bool:
+    terms = [*array.linear, *(term for square in array.squares for term in square.terms)]
+    widths = [_width(square.terms) for square in array.squares]
+    work = rows * sum(term.work for term in terms)
+    return bool(widths) and max(widths) < rows and _ENTRY_WORK * sum(n**2 for n in widths) < work
+
+
+def _width(terms: Sequence[Term]) -> int:
+    return sum(term.width for term in terms)
+
+
+def _columns(terms: Sequence[Term], values: Values, rows: int) -> np.ndarray:
+    return np.vstack([np.zeros((0, rows)), *(term.columns(values).T for term in terms)]).T
+
+
+def _factorised(square: Square, values: Values, rows: int) -> tuple[Array, Array]:
+    """Weights of both signs give a wrong sum, which is then refused."""
+    weights, columns = square.weights(values), _columns(square.terms, values, rows)
+    columns = np.asfortranarray(np.where(weights == 0, 0, abs(weights) ** 0.5 * columns))
+    [factor] = scipy.linalg.qr(columns, overwrite_a=True, mode="r", check_finite=False)
+    return np.sign(weights.sum()), factor[: columns.shape[1]]
+
+
+def _total(array: Quadratic, values: Values, statistics: PyTree) -> Array:
+    totals, factors = statistics
+    xp = namespace(totals)
+
+    def coefficients(terms: Sequence[Term]) -> Array:
+        parts = [xp.asarray(term.coefficients(values), totals.dtype).ravel() for term in terms]
+        return xp.concatenate(parts)
+
+    total: Any = xp.sum(totals * coefficients(array.linear)) if array.linear else 0
+    for square, (sign, factor) in zip(array.squares, factors, strict=True):
+        rotated = dot(coefficients(square.terms), factor, transposed=True)
+        total += sign * square.factor(values) * xp.sum(rotated**2)
+    return total
