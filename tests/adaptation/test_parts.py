@@ -75,6 +75,7 @@ def test_a_normal_target_needs(factor, kernel, bound, removal, monkeypatch):
     run = fit(normal, **options)
     assert_moments(run.draws @ options["data"].T, 0, 1)
     monkeypatch.setattr(*removal)
+    monkeypatch.setattr(trajectory_length, "_LONG_MEMORY", np.inf)  # which would stand in for some
     assert cost(run) < bound and not cost(fit(normal, **options)) < bound
 
 
@@ -222,7 +223,7 @@ def test_warm_up_goes_on_if_sampling_finds_a_far_better_mode(monkeypatch):
 
 def switching(x):
     """The first coordinate has two modes, and the others set a short step."""
-    return jnp.logaddexp(*(standard_normal(x[0] + side) for side in (-2.8, 2.8))) + log_gamma(x[1:])
+    return jnp.logaddexp(*(standard_normal(x[0] + side) for side in (-3, 3))) + log_gamma(x[1:])
 
 
 def test_a_coordinate_that_switches_needs_longer_trajectories(monkeypatch):

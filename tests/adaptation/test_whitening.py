@@ -107,10 +107,21 @@ def walks(length, order):
     return Linear(np.tile(np.eye(length), 2), terms, fixed, y)
 
 
+def splines(size):
+    """Two curves with their own data, each an intercept and overlapping bumps."""
+    x = np.linspace(0, 1, 30)
+    bumps = np.exp(-20 * (x[:, None] - np.linspace(0, 1, size)) ** 2)
+    design = np.kron(np.eye(2), 5 * np.column_stack([bumps, np.ones(30)]))
+    flags = np.kron(np.eye(2), np.arange(size + 1) < size)
+    y = design @ RNG.normal(0, 0.1, design.shape[1]) + RNG.normal(size=60)
+    return Linear(design, [np.diag(row) for row in flags], np.diag(1 - flags.sum(axis=0)), y)
+
+
 SEPARATE, CROSSED, WALKS = groups(12, 12, False), groups(5, 6, True), walks(40, 1)
+SPLINES = splines(10)
 
 
-def found_in(logdensity, draws, gradient=None):
+def found_in(logdensity, draws, whole=False):
     layout, target = Layout.of(jax.tree.map(lambda x: x[0], draws)), Target(logdensity)
     product = jax.jit(lambda rows: jax.vmap(functools.partial(curvature_at, layout, target))(*rows))
 
@@ -121,7 +132,8 @@ def found_in(logdensity, draws, gradient=None):
     window = Window(rows, curvature(rows, rows)[0], rows[..., 0], {}, "slow", len(rows))
     with np.errstate(all="ignore"):
         found = Hierarchy.find(window._replace(_curvature=curvature), tuple(layout.sizes))
-        change = found.whitened(found.exact_form(), np.finfo(float).eps, 1e4)
+        form = sparsity.Form.dense(layout.size) if whole else found.exact_form()
+        change = found.whitened(form, np.finfo(float).eps, 1e4)
         return found, Candidate.of(change, window, Metric(np.eye(layout.size)))
 
 
@@ -162,7 +174,22 @@ def test_the_effects_come_out_standard_normal_even_far_down_the_neck(model, form
     assert change.width <= width + (1 < width < 5)  # the ordering need not be the very best
     assert change.non_centring.active == (form == "non_centred")
 
-    # Given the hyperparameters, the force on a standard normal is minus its position.
+    assert_standard_normal(found, change, window, scales)
+
+
+@pytest.mark.parametrize("form", ["centred", "non_centred"])
+def test_a_rotation_does_as_much_for_terms_that_the_data_do_not_couple(form):
+    draws = SPLINES.draws(400)
+    if form == "non_centred":
+        draws["w"] *= np.exp(-draws["t"] @ SPLINES.terms.diagonal(0, 1, 2))
+    found, (dense, window, _) = found_in(getattr(SPLINES, form), draws, whole=True)
+    change, drift = found.rotated(dense)
+    assert change.width == 1 and drift < 1.01 < 2 < found.drift(dense)
+    assert_standard_normal(found, change, window, [0, 1])
+
+
+def assert_standard_normal(found, change, window, scales):
+    """Given the hyperparameters, the force on a standard normal is minus its position."""
     effects = change.whitening.centre != 0
     y = window.positions[0, 0].copy()
     for depth in 0, -7:
@@ -223,11 +250,12 @@ def assert_right_and_quick(model, run, times=2):
     assert cost(run) < times * efficiency.ideal(model.size)
 
 
-def test_crossed_effects_need_the_dense_factor(monkeypatch):
+def test_crossed_effects_need_more_than_a_diagonal_factor(monkeypatch):
     run = fit(CROSSED, "centred")
     assert_right_and_quick(CROSSED, run)
-    assert run.kernel.metric.reparameterisation.width == CROSSED.size + 2
+    assert run.kernel.metric.mixes_all
     monkeypatch.setattr(choice, "_MOST_WORK", 0)
+    monkeypatch.setattr(choice, "_MOST_ROTATED", 0)
     assert cost(fit(CROSSED, "centred")) > 1.4 * cost(run)
 
 
@@ -240,8 +268,9 @@ def test_crossed_effects_need_the_dense_factor(monkeypatch):
         (CROSSED, "centred", 2),
         (CROSSED, "non_centred", 10),  # a mild funnel in a brief run, which is left as it is
         (WALKS, "centred", 3),
+        (SPLINES, "centred", 2),
     ],
-    ids=["separate", "crossed", "non-centred", "walks"],
+    ids=["separate", "crossed", "non-centred", "walks", "splines"],
 )
 def test_the_defaults_are_right_and_quick_on_every_seed(model, form, times, bits):
     model = copy.deepcopy(model)  # JAX remembers the precision that it gave to a NumPy array

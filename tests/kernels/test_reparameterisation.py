@@ -15,6 +15,7 @@ from manychains.kernels import factors, hmc
 from manychains.kernels.metric import Metric
 from manychains.kernels.reparameterisation import (
     STRAIGHT,
+    USUAL_AXES,
     Hyperparameters,
     Reparameterisation,
     Scaling,
@@ -22,12 +23,13 @@ from manychains.kernels.reparameterisation import (
 )
 
 SIZE = 8
-WIDTHS = {"diagonal": 1, "tridiagonal": 2, "banded": 4, "dense": SIZE}
+WIDTHS = {"diagonal": 1, "rotated": 1, "tridiagonal": 2, "banded": 4, "dense": SIZE}
 
 
-def arbitrary(seed, width):
+def arbitrary(seed, form):
     """Coordinates 0 and 1 are hyperparameters, 2 is a location, and the rest are effects."""
     rng, latent = np.random.default_rng(seed), np.arange(SIZE) > 2
+    width = WIDTHS[form]
     order = rng.permutation(SIZE) if 1 < width < SIZE else np.arange(SIZE)
 
     def small(*shape):
@@ -50,7 +52,9 @@ def arbitrary(seed, width):
     exponents = small(3, 2, len(STRAIGHT)) * np.array([0, 1, 1])[:, None, None] / 2
     linear, orders = small(3, 2, SIZE) * latent[order], np.stack([order, np.argsort(order)])
     own = picks(0, 1), picks(2), exponents, terms, linear, small(SIZE) * latent, orders
-    return Reparameterisation(scaling(), Whitening(*own), scaling())
+    axes = np.eye(SIZE) + np.triu(small(SIZE, SIZE), 1) * np.outer(latent, latent)  # of volume 1
+    axes = np.stack([axes, np.linalg.inv(axes)]) if form == "rotated" else USUAL_AXES
+    return Reparameterisation(scaling(), Whitening(*own, axes), scaling())
 
 
 def bent(x):
@@ -74,7 +78,7 @@ def by_hand_and_by_autodiff(change, y):
 @given(seed=st.integers(0, 10**6))
 def test_the_inverse_the_volume_and_the_force_are_those_of_the_map(form, seed):
     y = np.random.default_rng(seed).normal(size=SIZE)
-    own, expected = by_hand_and_by_autodiff(arbitrary(seed, WIDTHS[form]), y)
+    own, expected = by_hand_and_by_autodiff(arbitrary(seed, form), y)
     for found, wanted in zip(*map(jax.tree.leaves, (own, expected)), strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-7, atol=1e-7)
 
@@ -84,7 +88,7 @@ def normal(x):
 
 
 def verdict_on(form):
-    metric = Metric(np.ones(SIZE), reparameterisation=arbitrary(0, WIDTHS[form]))
+    metric = Metric(np.ones(SIZE), reparameterisation=arbitrary(0, form))
     kernel = mc.hmc(0.25, steps=3, metric=metric)
     return mc.testing.invariance(
         KEY, kernel, lambda x: normal(x), lambda key: jax.random.normal(key, (SIZE,))
@@ -132,5 +136,5 @@ def test_further_tries_without_the_check_of_the_way_back_would_show(monkeypatch)
 
 
 def test_idle_stages_are_dropped():
-    change = dataclasses.replace(arbitrary(0, 1), scaling=Scaling.identity(2, SIZE))
+    change = dataclasses.replace(arbitrary(0, "diagonal"), scaling=Scaling.identity(2, SIZE))
     assert change.lean().scaling is None and change.lean().whitening is change.whitening

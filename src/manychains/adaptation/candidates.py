@@ -7,7 +7,14 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
-from manychains.adaptation import efficiency, hyperparameters, scaling, sparsity, whitening
+from manychains.adaptation import (
+    efficiency,
+    hyperparameters,
+    rotation,
+    scaling,
+    sparsity,
+    whitening,
+)
 from manychains.adaptation.adapter import Window
 from manychains.adaptation.hyperparameters import FEW, MOST, in_slots
 from manychains.adaptation.probing import Probe
@@ -80,11 +87,16 @@ class Hierarchy(NamedTuple):
         idle = Scaling.identity(len(self.chosen), len(self.arrays))
         return Reparameterisation(idle, fitted, self.latents.probe.non_centring)
 
-    def drift(self, exact: Reparameterisation) -> float:
-        """See `whitening.drift`. That of a band is in many directions, so the draws show it."""
-        assert exact.whitening is not None
-        dense = exact.width == len(self.arrays)
-        return whitening.drift(exact.whitening, self.locations) if dense else 1.0
+    def drift(self, dense: Reparameterisation) -> float:
+        assert dense.whitening is not None
+        return whitening.drift(dense.whitening, self.locations)
+
+    def rotated(self, dense: Reparameterisation) -> tuple[Reparameterisation, float]:
+        """With a diagonal factor in axes that suit it; and its drift."""
+        assert dense.whitening is not None
+        turned = rotation.rotated(dense.whitening)
+        change = dataclasses.replace(dense, whitening=rotation.diagonal(turned))
+        return change, whitening.drift(turned, self.locations[:0])
 
     def judged(self, change: Reparameterisation, like: Metric) -> Candidate:
         """With a scaling too, if much dependence on the hyperparameters is left without one."""

@@ -1,11 +1,12 @@
 """Choose among reparameterisations, by the work that each would take for an effective draw.
 
-There are three forms: none, one with at most a diagonal factor, and one with a banded or dense one.
+There are four forms: none; at most a diagonal factor; that in rotated axes; and a band or a matrix.
 Each is also judged by how it did when it was last in use, so a poor one gives way, to a richer one
 or to a plainer one. Costs are multiples of `efficiency.ideal`.
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
@@ -33,7 +34,9 @@ _OPTIMISM = 2 / 3  # the power of its predicted cost that an untried form is tak
 _PENALTY = 4.0  # on a form under which trajectories diverged
 _USUAL_DRIFT = 10.0  # so a factor is not fitted at all if its work would lose by more than this
 _MOST_WORK = 1e7  # of a factor, with which a default run would take ten minutes
-_FORMS = np.arange(3)
+_ROTATION = 0.5  # the work for each entry of its matrix
+_MOST_ROTATED = 512  # coordinates, for which a fit takes about a second
+_FORMS = np.arange(4)
 
 
 @pytree
@@ -109,16 +112,21 @@ class Choice(NamedTuple):
     def _whitenings(self, found: Hierarchy, plain: float) -> Iterator[tuple[float, Candidate]]:
         if not found.latents.terms.present.any():
             return
-        diagonal, exact = Form.diagonal(sum(self.sizes)), found.exact_form()
-        cheap = found.judged(found.whitened(diagonal, self.rounding, self.work), self.metric)
-        price, dearer = self._price(cheap), 1 + exact.work / self.work
-        affordable = exact.work < _MOST_WORK and dearer < _USUAL_DRIFT * min(price, plain)
-        if exact.width > 1 and affordable:
-            full = found.whitened(exact, self.rounding, self.work)
-            price *= found.drift(full)
-            if dearer < min(price, plain):
-                dear = found.judged(full, self.metric)
-                yield self._price(dear), dear
+        size, exact = sum(self.sizes), found.exact_form()
+        fit = functools.partial(found.whitened, rounding=self.rounding, work=self.work)
+        cheap, dense = found.judged(fit(Form.diagonal(size)), self.metric), None
+        price, turning = self._price(cheap), _ROTATION * size**2
+        possible = exact.width > 1 and size <= _MOST_ROTATED and turning < exact.work
+        if possible and 1 + turning / self.work < _USUAL_DRIFT * min(price, plain):
+            dense = fit(Form.dense(size))
+            change, drift = found.rotated(dense)
+            rotated = found.judged(change, self.metric)
+            yield (own := min(drift, _PENALTY) * self._price(rotated)), rotated
+            price, plain = price * found.drift(dense), min(plain, own)
+        dearer = 1 + exact.work / self.work
+        if exact.width > 1 and exact.work < _MOST_WORK and dearer < min(price, plain):
+            dear = found.judged(dense if dense and exact.is_dense else fit(exact), self.metric)
+            yield self._price(dear), dear
         yield price, cheap
 
     def _run(self, cost: float) -> float:
@@ -126,15 +134,17 @@ class Choice(NamedTuple):
 
     def _price(self, candidate: Candidate) -> float:
         extra = _work(candidate.change.lean()) / self.work
-        hopeful = candidate.cost < (_POOR if extra > 1 else np.inf)
+        hopeful = candidate.cost < (_POOR if candidate.change.width > 1 else np.inf)
         return self.record.expected(candidate) * (1 + extra) if hopeful else np.inf
 
 
 def _form(change: Reparameterisation) -> int:
-    return int(change.active) + (change.width > 1)
+    return int(change.active) + change.rotates + 2 * (change.width > 1)
 
 
 def _work(change: Reparameterisation) -> float:
     scalings = [stage for stage in (change.scaling, change.non_centring) if stage is not None]
     own = 0 if change.whitening is None else sparsity.work(*change.whitening.precisions.shape[1:])
+    if change.whitening is not None and change.rotates:
+        own += _ROTATION * len(change.whitening.centre) ** 2
     return own + sum(2 * stage.spread.size for stage in scalings)

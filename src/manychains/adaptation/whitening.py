@@ -17,7 +17,7 @@ from manychains.adaptation.sparsity import Form
 from manychains.adaptation.terms import Terms
 from manychains.core.linalg import cholesky, eigh, solve
 from manychains.core.numerics import Array, Scalar, median, namespace
-from manychains.kernels.reparameterisation import Hyperparameters, Whitening, basis
+from manychains.kernels.reparameterisation import USUAL_AXES, Hyperparameters, Whitening, basis
 
 _MORE_DRAWS = 8  # times as many for the mean gradient as for the mean Hessian
 _SMALLEST_GROUP = 3  # the entries of a shorter array are locations, if there is room for them
@@ -105,6 +105,7 @@ class Latents(NamedTuple):
             linear,
             self.centre * (units > 0),
             form.permutations,
+            USUAL_AXES,
         )
 
     def _expansions(

@@ -117,7 +117,9 @@ def map_kernels(change: Callable[..., Kernel], kernel: Kernel) -> Kernel:
     def is_child(node: object) -> bool:
         return isinstance(node, Kernel) and node is not kernel
 
-    return change(jax.tree.map(descend, kernel, is_leaf=is_child))
+    nodes, structure = jax.tree.flatten(kernel, is_leaf=is_child)
+    nested = any(isinstance(node, Kernel) for node in nodes)
+    return change(jax.tree.unflatten(structure, map(descend, nodes)) if nested else kernel)
 
 
 def stack_copies(kernel: Kernel, count: int) -> Kernel:

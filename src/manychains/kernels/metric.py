@@ -81,10 +81,12 @@ class Metric:
         return self._has_costly_correlations() | active
 
     @property
-    def factorises(self) -> bool:
-        """Whether each step factorises a dense matrix, beside which correlations cost nothing."""
+    def mixes_all(self) -> bool:
+        """Whether it reparameterises by a square matrix, beside which another costs little."""
         change = self.reparameterisation
-        return change is not None and self.scale.ndim == 2 and change.width == len(self.scale) > 1
+        if change is None or self.scale.ndim < 2:
+            return False
+        return change.rotates or change.width == len(self.scale) > 1
 
     def lean(self) -> "Metric":
         """The same map, in the form that is quickest to apply, if its values are known."""
@@ -92,7 +94,7 @@ class Metric:
             return self
         active = self.reparameterisation is not None and self.reparameterisation.active
         kept = self.reparameterisation.lean() if active else UNSET
-        if self._has_costly_correlations() or self.factorises:
+        if self._has_costly_correlations() or self.mixes_all:
             return Metric(self.scale, self.directions, self.stretch, kept)
         large = self.scale.ndim == 2 and len(self.scale) > ALWAYS_DENSE
         return Metric(np.diag(self.scale).copy() if large else self.scale, UNSET, UNSET, kept)

@@ -20,14 +20,10 @@ from manychains.kernels.factors import combine_for, factorise
 # From the gradient of the log density of x: the log Jacobian, and the gradient of that of y.
 Pull: TypeAlias = Callable[[Array], tuple[Scalar, Array]]
 
-KNOTS = (
-    -3.0,
-    -1.5,
-    0.0,
-    1.5,
-    3.0,
-)  # where a function of a hyperparameter may bend, in standard deviations
+# Where a function of a hyperparameter may bend, in standard deviations.
+KNOTS = (-3.0, -1.5, 0.0, 1.5, 3.0)
 STRAIGHT = np.eye(1 + len(KNOTS))[0]  # the coefficients of t itself in the `basis`
+USUAL_AXES = np.zeros((2, 0, 0))
 
 
 def basis(t: Array) -> tuple[Array, Array]:
@@ -118,13 +114,16 @@ class Whitening:
     linear: Array  # (term, 1 + location, coordinate)
     centre: Array
     order: Array  # of the coordinates in the two arrays of terms, or empty if it is the usual one
+    axes: Array  # those that the terms are in, as rows, and that matrix's inverse; or empty
 
     @classmethod
     def identity(cls, count: int, size: int) -> Self:
         none, first = Hyperparameters.none(count, size), np.eye(1 + count, 1)[..., None]
         exponents = np.zeros((1 + count, count, 1 + len(KNOTS)))
         terms = first * np.ones(size), np.zeros((1 + count, 1 + count, size))
-        return cls(none, none, exponents, *terms, np.zeros(size), np.zeros((2, 0), np.int32))
+        return cls(
+            none, none, exponents, *terms, np.zeros(size), np.zeros((2, 0), np.int32), USUAL_AXES
+        )
 
     @property
     def active(self) -> Flag:
@@ -140,12 +139,13 @@ class Whitening:
         mean = factor.solve(combine_for(self.precisions, _flat(products), linear))  # times L'
         if forward:
             offset = factor.solve_transposed(mean + self._ordered(point))
-            other = _like(self.centre, point) + self._ordered(offset, back=True)
+            other = _like(self.centre, point) + self._turned(self._ordered(offset, back=True), 0)
         else:
-            offset = self._ordered(point - _like(self.centre, point))
+            offset = self._ordered(self._turned(point - _like(self.centre, point), 1))
             other = self._ordered(factor.times_transposed(offset) - mean, back=True)
 
         def pull(gradient: Array) -> tuple[Array, Array]:
+            gradient = project(gradient, self.axes[0]) if self.axes.size else gradient
             own = factor.solve(self._ordered(gradient))
             by_linear = factor.solve_transposed(own)
             by_products = project(by_linear, linear).reshape(products.shape) * weights[..., None]
@@ -158,6 +158,9 @@ class Whitening:
             return -factor.log_determinant(), pulled
 
         return other, pull
+
+    def _turned(self, vector: Array, way: int) -> Array:
+        return combine(vector, self.axes[way]) if self.axes.size else vector
 
     def _ordered(self, vector: Array, back: bool = False) -> Array:
         return vector[self.order[int(back)]] if self.order.size else vector
@@ -185,6 +188,10 @@ class Reparameterisation:
     def width(self) -> int:
         """Of the whitening's matrices."""
         return 1 if self.whitening is None else self.whitening.precisions.shape[-2]
+
+    @property
+    def rotates(self) -> bool:
+        return self.whitening is not None and self.whitening.axes.size > 0
 
     def lean(self) -> "Reparameterisation":
         """Without its idle stages."""
