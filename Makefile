@@ -37,7 +37,8 @@ surface: $(VENV)/.installed
 
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python benchmarks/race.py $(ARGS)
-	for topic in engine diagnostics particles independent optimization tuning gradients batch data_sets; do \
+	$(BIN)/python benchmarks/hard_race.py $(ARGS)
+	for topic in first_try lengths engine diagnostics particles independent optimization tuning gradients batch data_sets; do \
 		$(BIN)/python benchmarks/$$topic.py || exit; \
 	done
 

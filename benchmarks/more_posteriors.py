@@ -23,10 +23,10 @@ def ill_conditioned():
     return Posterior(logdensity, exponentiate, {"x": (1000,)}, data, moments=(0 * sd, sd))
 
 
-def volatility():
-    """Stochastic volatility over 2,000 days, with the log variances as parameters."""
-    rng, path = np.random.default_rng(1), np.zeros(2000)
-    for day in range(1, 2000):
+def volatility(days=2000):
+    """Stochastic volatility over so many days, with the log variances as parameters."""
+    rng, path = np.random.default_rng(1), np.zeros(days)
+    for day in range(1, days):
         path[day] = 0.9 * path[day - 1] + 0.5 * rng.normal()
 
     def report(u):
@@ -40,8 +40,8 @@ def volatility():
         prior += normal(h[0], 0, sigma / jnp.sqrt(1 - phi**2)) + normal(h[1:], phi * h[:-1], sigma)
         return prior - jnp.sum(p["h"] + y**2 * jnp.exp(-p["h"])) / 2
 
-    shapes = {"h": (2000,), "mu": (), "log_sigma": (), "atanh_phi": ()}
-    return Posterior(logdensity, report, shapes, np.exp(path / 2) * rng.normal(size=2000))
+    shapes = {"h": (days,), "mu": (), "log_sigma": (), "atanh_phi": ()}
+    return Posterior(logdensity, report, shapes, np.exp(path / 2) * rng.normal(size=days))
 
 
 def logistic():

@@ -3,10 +3,6 @@
 Each (posterior, sampler, seed) is a fresh process that makes a cold call and then a warm one.
 The first seed runs every peer. Later seeds rerun only the contenders: the best peer, warm and
 cold, and any within a factor of `--margin` of either.
-
-The hard set has only warm figures. There a peer makes its whole warm-up, samples for at most
-`--allowance` seconds, and is charged the share of its warm-up that its draws are of 20,000. Its ESS
-counts even if its draws are wrong, and is marked. A wrong run of ours counts 0, as everywhere.
 """
 
 import argparse
@@ -24,7 +20,6 @@ import warnings
 from pathlib import Path
 
 import accuracy
-import hard_posteriors
 import jax
 import more_posteriors
 import numpy as np
@@ -40,39 +35,16 @@ SETS = {
     "eight": posteriors.CATALOGUE,
     "large": more_posteriors.LARGE,
     "unseen": more_posteriors.UNSEEN,
-    "hard": hard_posteriors.HARD,
 }
-HARD, MOST_FOR_DENSE = SETS["hard"], 1000
 
 
 def load(name, database):
-    if name in OTHERS:
-        return OTHERS[name]()
-    return (hard_posteriors if name in HARD else posteriors).load(name, database)
+    return OTHERS[name]() if name in OTHERS else posteriors.load(name, database)
 
 
 def save(folder, call, draws, figures):
     np.savez(Path(folder) / call, **draws)
     (Path(folder) / f"{call}.json").write_text(json.dumps(figures))
-
-
-def work_hard(name, sampler, seed, database, cap, folder, warmup_cap, allowance):
-    """As `work`, for the warm call alone."""
-    warnings.simplefilter("ignore")
-    posterior = load(name, database)
-    if sampler == OURS:
-        run = samplers.manychains(name, posterior, profile=False)
-        for own_seed in (2 * seed, 2 * seed + 1):  # what it compiles depends on how warm-up goes
-            collect, seconds = timed(run, own_seed, cap)
-        draws, figures = collect()
-        figures["seconds"] = seconds
-    else:
-        run = samplers.RATIONED[sampler](name, posterior)
-        draws, figures = run(2 * seed + 1, warmup_cap, allowance)
-        if figures["seconds"] < 1:  # so short that the overheads of a first call might show
-            draws, figures = run(2 * seed + 1, warmup_cap, allowance)
-    figures["draws"] = int(np.prod(next(iter(draws.values())).shape[:2]))
-    save(folder, "warm", draws, figures)
 
 
 def timed(run, seed, cap):
@@ -95,16 +67,11 @@ def work(name, sampler, seed, database, cap, folder):
         save(folder, call, draws, {"seconds": seconds, **extras})
 
 
-def judge(name, sampler, draws, database):
-    """A run with a "fault" counts 0. One with a "mark" is wrong too, but counts."""
-    if name not in HARD:
-        own = accuracy.measure(draws)
-        fault = accuracy.fault(own, reference_for(name, database))
-        return {"ess": accuracy.least_ess(own), "fault": fault}
-    own = hard_posteriors.measure(name, draws)
-    found = accuracy.unmixed(own), hard_posteriors.disagreement(name, own)
-    verdict = {"fault" if sampler == OURS else "mark": ", ".join(filter(None, found))}
-    return {"ess": float(np.nan_to_num(accuracy.least_ess(own))), "fault": ""} | verdict
+def judge(name, draws, database):
+    """A run with a "fault" counts 0."""
+    own = accuracy.measure(draws)
+    fault = accuracy.fault(own, reference_for(name, database))
+    return {"ess": accuracy.least_ess(own), "fault": fault}
 
 
 @functools.cache
@@ -113,37 +80,23 @@ def reference_for(name, database):
 
 
 def race(name, sampler, seed, options):
-    """The records of a cold and a warm call, or on the hard set of a warm one."""
-    if name in HARD and sampler == "numpyro-dense":
-        shapes = load(name, options.posteriordb).shapes.values()
-        if sum(map(np.prod, shapes)) > MOST_FOR_DENSE:
-            fault = f"not run above {MOST_FOR_DENSE:,} dimensions"
-            yield {
-                "posterior": name,
-                "sampler": sampler,
-                "seed": seed,
-                "call": "warm",
-                "fault": fault,
-            }
-            return
+    """The records of a cold and a warm call."""
     with tempfile.TemporaryDirectory() as folder:
         caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
         environment = os.environ | caches | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
         job = [name, sampler, seed, str(options.posteriordb), options.cap, folder]
-        if name in HARD:  # compilation is not timed, so PyTensor may keep its usual cache
-            environment, job = os.environ, [*job, options.warmup_cap, options.allowance]
         done = subprocess.run(
             [sys.executable, __file__, "--job", json.dumps(job)],
             env=environment,
             capture_output=True,
             text=True,
         )
-        for call in ("warm",) if name in HARD else ("cold", "warm"):
+        for call in ("cold", "warm"):
             record = {"posterior": name, "sampler": sampler, "seed": seed, "call": call}
             if (path := Path(folder) / f"{call}.json").exists():
                 record |= json.loads(path.read_text())
                 with np.load(path.with_suffix(".npz")) as draws:
-                    yield record | judge(name, sampler, dict(draws), options.posteriordb)
+                    yield record | judge(name, dict(draws), options.posteriordb)
             elif done.returncode == -signal.SIGALRM:
                 yield record | {"fault": "time-out"}
             else:
@@ -220,35 +173,6 @@ def report(records, names):
     list_wrong(records, names)
 
 
-def report_hard(records, names):
-    print("| Posterior | ESS/s | Right | Gradients/ESS | Best peer | Its ESS/s | Its draws | Warm | With diagnosis |")  # fmt: skip # noqa: E501
-    print("| --- " * 9 + "|")
-    medians = []
-    for name in names:
-        own = select(records, posterior=name, sampler=OURS)
-        costs = [r["gradients"] / r["ess"] for r in own if r.get("ess")]
-        cells = [name, f"{np.median([rate(r) for r in own]):,.1f}"]
-        cells.append(f"{len(select(own, fault=''))}/{len(own)}")
-        cells.append(f"{np.median(costs):,.0f}" if costs else "")
-        (warm, best), (whole, _) = (ratios(records, name, "warm", w) for w in (False, True))
-        if best:
-            best = select(best, fault="")
-            cells.append(best[0]["sampler"] + "†" * any(r["mark"] for r in best))
-            cells.append(f"{np.median([rate(r) for r in best]):,.1f}")
-            cells.append(f"{np.median([r['draws'] for r in best]):,.0f}")
-            cells += [f"{np.median(x):.2f}x ({min(x):.2f}-{max(x):.2f})" for x in (warm, whole)]
-            medians.append([np.median(warm), np.median(whole)])
-        else:
-            cells += ["none in time", "", "", "", ""]
-        print("| " + " | ".join(cells) + " |")
-    if medians:
-        with np.errstate(divide="ignore"):
-            warm, whole = np.exp(np.mean(np.log(medians), axis=0))
-        print(f"| Geometric mean of {len(medians)} | | | | | | | {warm:.2f}x | {whole:.2f}x |")
-    print("\n† A run missed R-hat 1.01 or the reference, and its ESS counts all the same.\n")
-    list_wrong(records, names)
-
-
 def list_wrong(records, names):
     for key, heading in {"fault": "Not counted", "mark": "Counted, though wrong"}.items():
         for record in records:
@@ -264,51 +188,64 @@ def describe_machine():
     print(f"{device}, {samplers.CORES} cores; Python {platform.python_version()}, {versions}\n")
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+def common_options(description, names, peers):
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--posteriordb", type=Path, default=posteriors.DEFAULT_DATABASE)
-    parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))
-    names = [name for group in SETS.values() for name in group]
     parser.add_argument("--posteriors", nargs="+", choices=names, default=names, metavar="NAME")
-    parser.add_argument("--peers", nargs="+", choices=PEERS, help="by default, all that suit")
+    parser.add_argument("--peers", nargs="+", choices=peers, help="by default, all that suit")
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--cap", type=int, default=120, help="seconds allowed for one call")
-    parser.add_argument("--warmup-cap", type=int, default=60, help="for a peer on the hard set")
-    parser.add_argument("--allowance", type=float, default=8, help="for its sampling there")
     parser.add_argument("--margin", type=float, default=1.5)
     parser.add_argument("--log", type=Path, help="keep the records here, and resume from them")
     parser.add_argument("--rerun-ours", action="store_true", help="against the peers in --log")
     parser.add_argument("--job", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.job:
-        job = json.loads(options.job)
-        return (work_hard if job[0] in HARD else work)(*job)
-    chosen = {group: [n for n in SETS[group] if n in options.posteriors] for group in options.sets}
-    if not any(chosen.values()):
-        parser.error("none of --posteriors is in --sets")
-    if (chosen.get("eight") or chosen.get("hard")) and not options.posteriordb.is_dir():
-        parser.error("give --posteriordb a clone of posteriordb, or choose --sets large unseen")
+    return parser
+
+
+def begin(options, parser):
+    """The records to go on from."""
     resumed = options.log and options.log.exists()
     if options.rerun_ours and not resumed:
         parser.error("--rerun-ours needs the --log of an earlier race")
-
     describe_machine()
+    stale = [(name, OURS) for name in options.posteriors if options.rerun_ours]
     records = json.loads(options.log.read_text()) if resumed else []
-    usual = {"eight": PEERS, "large": PEERS[:1], "unseen": PEERS[:2], "hard": samplers.RATIONED}
+    return [r for r in records if (r["posterior"], r["sampler"]) not in stale]
+
+
+def keep(records, options):
+    if options.log:
+        options.log.write_text(json.dumps(records))
+
+
+def main():
+    parser = common_options(__doc__, [name for group in SETS.values() for name in group], PEERS)
+    parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS))
+    parser.add_argument("--cap", type=int, default=120, help="seconds allowed for one call")
+    options = parser.parse_args()
+    if options.job:
+        return work(*json.loads(options.job))
+    chosen = {group: [n for n in SETS[group] if n in options.posteriors] for group in options.sets}
+    options.posteriors = [name for names in chosen.values() for name in names]
+    if not options.posteriors:
+        parser.error("none of --posteriors is in --sets")
+    if chosen.get("eight") and not options.posteriordb.is_dir():
+        parser.error("give --posteriordb a clone of posteriordb, or choose --sets large unseen")
+
+    records, usual = (
+        begin(options, parser),
+        {"eight": PEERS, "large": PEERS[:1], "unseen": PEERS[:2]},
+    )
     for group, names in chosen.items():
-        peers = [p for p in options.peers or usual[group] if group != "hard" or p in usual[group]]
         for name in names:
-            if options.rerun_ours:
-                records = [r for r in records if (r["posterior"], r["sampler"]) != (name, OURS)]
             for seed in range(options.seeds):
-                rivals = contenders(records, name, options.margin) if seed else peers
-                for sampler in [OURS] if options.rerun_ours else [OURS, *rivals]:
+                rivals = options.peers or usual[group]
+                rivals = contenders(records, name, options.margin) if seed else rivals
+                for sampler in [OURS, *rivals]:
                     if not select(records, posterior=name, sampler=sampler, seed=seed):
                         records += race(name, sampler, seed, options)
-                        if options.log:
-                            options.log.write_text(json.dumps(records))
+                        keep(records, options)
         if names:
-            (report_hard if group == "hard" else report)(records, names)
+            report(records, names)
 
 
 if __name__ == "__main__":
