@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from manychains.adaptation import efficiency
@@ -38,6 +39,7 @@ class Search:
     rounding: Scalar  # relative, of the kernel's dtype
     record: Record
     tuned: Flag = False  # whether the metric has been fitted in the slow phase
+    age: Scalar = np.inf  # the draws since there was no reparameterisation
     step_ratio: Scalar = 1.0
     settled: Flag = True
     relapsed: Flag = False  # if so, the slow phase should be repeated
@@ -66,7 +68,8 @@ class Reparameterise(Adapter[GradientKernel, Search]):
         self, state: Search, kernel: GradientKernel, window: Window
     ) -> tuple[Search, GradientKernel]:
         count, metric, old = window.logdensity.size, kernel.metric, kernel.metric.reparameterisation
-        state, record = Search(state.rounding, state.record, state.tuned), state.record
+        age, record = state.age + window.fresh, state.record
+        state = Search(state.rounding, record, state.tuned, age)
         if self.sizes and window.phase == "final" and not self.traced:
             # Chains that steer their own step size avoid divergences, so only this phase has them.
             failed = (
@@ -84,7 +87,7 @@ class Reparameterise(Adapter[GradientKernel, Search]):
 
         if state.tuned and window.fresh > 1:
             record = record.with_cost(old, efficiency.measured(window))
-        state = Search(state.rounding, record, tuned=True)
+        state = Search(state.rounding, record, True, age)
         choice = Choice(record, self.sizes, self.work, state.rounding, metric)
         if window._outdated or (choice.needless and not old.active):
             return state, kernel
@@ -96,12 +99,18 @@ class Reparameterise(Adapter[GradientKernel, Search]):
             return state, kernel
         ratio = _force(held, metric) / _force(best, metric)
         # No fit is frozen before it has been tried for a round.
-        state = dataclasses.replace(state, step_ratio=ratio, settled=False)
+        state = dataclasses.replace(
+            state, age=age if old.active else 0, step_ratio=ratio, settled=False
+        )
         return state, _with(kernel, best.change)
 
     def pass_on(self, state: Search, kernel: GradientKernel, window: Window) -> Window:
         if window.phase == "final" or (window.phase == "initial" and self.sizes):
             return window
+        if not self.traced and 0 < state.age < len(window.positions):
+            window = _latest(
+                window, int(state.age)
+            )  # before, a chain may have been stuck in a neck
         window = seen_through(kernel.metric.reparameterisation, window)
         return window._replace(_step_ratio=state.step_ratio)
 
@@ -130,6 +139,12 @@ def _with(kernel: GradientKernel, new: Reparameterisation) -> GradientKernel:
     xp, metric = namespace(new), dataclasses.replace(kernel.metric, reparameterisation=new)
     strong = new.scaling is not None and xp.any(xp.abs(new.scaling.spread) > _STRONG_SCALING)
     return kernel.replace(metric=metric, divergence=xp.where(strong, STRICT_DIVERGENCE, DIVERGENCE))
+
+
+def _latest(window: Window, draws: int) -> Window:
+    names = "positions", "gradients", "logdensity", "stats"
+    parts = {name: getattr(window, name) for name in names}
+    return window._replace(**jax.tree.map(lambda x: x[-draws:], parts))
 
 
 def _thinned(window: Window) -> Window:

@@ -23,7 +23,9 @@ _MORE_DRAWS = 8  # times as many for the mean gradient as for the mean Hessian
 _SMALLEST_GROUP = 3  # the entries of a shorter array are locations, if there is room for them
 _MANY_LINKS = 1.5  # times as many as most coordinates have, which makes a location
 _NO_LINK = 1e-4  # a partial correlation that rounding could explain
-_LEAST_PRECISION = 1e-3  # in units of a coordinate's variance, for a density with flat parts
+# The least precision, in units of a coordinate's variance: where the density has next to none, and
+# elsewhere, so that effects can follow their scale far up its tail.
+_IF_FLAT, _LEAST_PRECISION = 1e-3, 1e-7
 _JITTER = 4.0  # on the diagonal, in roundings for each entry of a row
 
 
@@ -91,7 +93,10 @@ class Latents(NamedTuple):
         scales, among = xp.where(latent, units[form.order], 1), form.among(latent)
         matrices = form.semidefinite(weighted[:, : form.width], scales) * among
         rest = form.semidefinite((average[: form.width] - matrices.sum(axis=0))[None], scales)
-        floor = form.with_diagonal(xp.where(latent, _LEAST_PRECISION / sd[form.order] ** 2, 1))
+        variances = sd[form.order] ** 2
+        flat = form.diagonal_of(rest[0] + matrices.sum(axis=0)) * variances < _IF_FLAT
+        least = xp.where(flat, _IF_FLAT, _LEAST_PRECISION) / variances
+        floor = form.with_diagonal(xp.where(latent, least, 1))
         precisions = xp.concatenate([rest * among + floor, matrices])
         jitter = _JITTER * rounding * form.width * latent
         precisions += form.with_diagonal(jitter * form.diagonal_of(precisions))
