@@ -24,13 +24,16 @@ from manychains.kernels.reparameterisation import Reparameterisation
 # takes some tenths of a second to compile, and a new form some seconds.
 _BRIEF_RUN, _LONG_RUN = 5e5, 2e6
 _GOOD, _TOLERABLE = 1.2, 2.5  # costs below which nothing is probed: in any run, and in a brief one
-_QUICK = 2.0  # as measured, which is less than the whole cost
+# A measured cost, which is less than the whole, that leaves little to gain; and likewise in
+# gradients, since in a few dimensions even a mild skew takes several times the ideal.
+_QUICK, _FEW_GRADIENTS = 2.0, 12.0
 _CHANCE = 500.0  # over the number of draws, is about what their noise adds to a cost
 _BAD = 8.0  # below it, a run that is not long keeps its coordinates unless a neck may lie unseen
 _POOR = 60.0  # above it, the effects are too far from normal for a dear factor to help
 _WORTHWHILE = 1.1  # the least gain over no reparameterisation
 _PROVEN = 1.5  # and over the one in use, as a new fit's own draws flatter it
 _OPTIMISM = 2 / 3  # the power of its predicted cost that an untried form is taken to have
+_UNBEATABLE = 2.0  # a cost of the one in use that no new fit could better by so much
 _PENALTY = 4.0  # on a form under which trajectories diverged
 _USUAL_DRIFT = 10.0  # so a factor is not fitted at all if its work would lose by more than this
 _MOST_WORK = 1e7  # of a factor, with which a default run would take ten minutes
@@ -81,7 +84,8 @@ class Choice(NamedTuple):
     def needless(self) -> bool:
         """Whether a brief run has so far been quick. If so, no prediction is worth making."""
         brief = self._run(_BAD) < _BRIEF_RUN
-        return bool(brief and self.record.costs[0] < _QUICK and not self.record.troubled.any())
+        quick = max(_QUICK, _FEW_GRADIENTS / efficiency.ideal(sum(self.sizes)))
+        return bool(brief and self.record.costs[0] < quick and not self.record.troubled.any())
 
     def best(self, none: Candidate, held: Candidate, draws: int) -> Candidate:
         """`held` is the one in use, which may be `none`."""
@@ -90,7 +94,7 @@ class Choice(NamedTuple):
         calm, active = not self.record.troubled.any(), held is not none
         if calm and plain < chance + (_TOLERABLE if run < _BRIEF_RUN and not active else _GOOD):
             return none
-        if calm and held.cost < chance + _GOOD and self._price(held) < plain:
+        if calm and held.cost < chance + _UNBEATABLE and self._price(held) < plain:
             return held
         if (found := Hierarchy.find(none.window, self.sizes)) is None:
             return none
@@ -98,13 +102,19 @@ class Choice(NamedTuple):
         if mild and not found.latents.has_centred_group:
             return none
 
-        offers = [(plain / _WORTHWHILE, none), *self._whitenings(found, plain)]
+        whitenings = list(self._whitenings(found, plain))
+        # A drift says which whitening holds in the necks. With none, a centred one may lie unseen.
+        unseen = _PROVEN if whitenings and found.latents.has_centred_group else 1
+        offers = [(plain * unseen / _WORTHWHILE, none)]
+        if whitenings:
+            whitened = min(whitenings, key=lambda offer: offer[0])[1]
+            offers.append((self._price(whitened), whitened))
         # A scaling alone may do for a neck that no term explains, but never as well as a term.
-        solved = found.latents.has_centred_group and min(x.cost for _, x in offers) < _TOLERABLE
+        costs = [x.cost for _, x in offers + whitenings]
+        solved = found.latents.has_centred_group and min(costs) < _TOLERABLE
         if found.chosen.any() and not solved and min(price for price, _ in offers) > _TOLERABLE:
             scaled = found.judged(none.change, self.metric)
-            cheapest = min(offers, key=lambda offer: offer[0])[1]
-            offers.append((self._price(scaled) * _PROVEN ** (cheapest is not none), scaled))
+            offers.append((self._price(scaled) * _PROVEN ** bool(whitenings), scaled))
         if active:
             offers.append((self._price(held) / _PROVEN, held))
         return min(offers, key=lambda offer: offer[0])[1]

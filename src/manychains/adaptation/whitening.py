@@ -56,7 +56,7 @@ class Latents(NamedTuple):
     def has_centred_group(self) -> bool:
         """Whether the model leaves some scale's effects centred, and has enough for a funnel."""
         centred = self.terms.present & ~self.probe.members.any(axis=1)
-        return bool(centred.any() and self.probe.free.sum() >= _SMALLEST_GROUP * centred.sum())
+        return bool(centred.any() and self.probe.free.sum() > _SMALLEST_GROUP * centred.sum())
 
     def locations(self, arrays: np.ndarray, most: int, colours: int) -> Array:
         """Rows of flags for the coordinates that many effects lean on, as on their common mean."""
