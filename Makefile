@@ -1,9 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+PARALLEL := -q -n auto --maxprocesses 8 --dist worksteal
+PYTEST := $(BIN)/python -m pytest $(PARALLEL)
+CORE := tests/core tests/kernels tests/sampling tests/test_surface.py
 
-.PHONY: example test test-core test-manual test-slow test-install lint reference surface benchmark
+.PHONY: example test test-core test-lowest test-manual test-slow test-install lint reference surface benchmark
 
 example: $(VENV)/.installed
 	$(BIN)/python examples/probit.py
@@ -12,7 +14,12 @@ test: $(VENV)/.installed-test
 	$(PYTEST)
 
 test-core: $(VENV)/.installed-test
-	$(PYTEST) tests/core tests/kernels tests/sampling tests/test_surface.py
+	$(PYTEST) $(CORE)
+
+test-lowest: $(VENV)/.installed-install
+	$(BIN)/uv venv -q --clear --python $(BIN)/python $(VENV)-lowest
+	$(BIN)/uv pip install -q --python $(VENV)-lowest --resolution lowest-direct -r pyproject.toml --extra test -e .
+	$(VENV)-lowest/bin/python -m pytest $(PARALLEL) $(CORE) tests/interop tests/plots tests/batch/test_releases.py
 
 test-manual: $(VENV)/.installed-test
 	$(PYTEST) -m manual
@@ -38,7 +45,7 @@ surface: $(VENV)/.installed
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python benchmarks/race.py $(ARGS)
 	$(BIN)/python benchmarks/hard_race.py $(ARGS)
-	for topic in first_try lengths engine diagnostics particles independent optimization tuning gradients batch data_sets; do \
+	for topic in first_try lengths engine diagnostics particles independent optimization tuning gradients batch on_device data_sets; do \
 		$(BIN)/python benchmarks/$$topic.py || exit; \
 	done
 

@@ -1,4 +1,4 @@
-"""The command line: `manychains run MODEL.py --out DIR` and `manychains summary DIR`."""
+"""The command line: `manychains run MODEL.py`, `manychains summary DIR` and `manychains check`."""
 
 import argparse
 import contextlib
@@ -9,6 +9,7 @@ import math
 import os
 import signal
 import sys
+import threading
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -19,13 +20,16 @@ import jax
 
 from manychains.core.problems import ReliabilityWarning
 from manychains.interop.model_file import read_model
+from manychains.runtime.placement import ABANDONED
 from manychains.sampling.load import load
 from manychains.sampling.run import Run
 from manychains.sampling.sample import sample
+from manychains.testing.hardware import CHECKS, Outcome, try_out
 
 _EXITS = """exit codes: 0 converged; 1 failed; 2 wrong usage; 3 not converged;
 4 interrupted or out of time, and with --out the same command will go on"""
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_FAREWELL_SECONDS = 20  # that a process which is ending waits for the others
 
 
 class Exit(enum.IntEnum):
@@ -46,6 +50,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error("--out is empty; give a folder")
     if None not in cluster and options.process_id >= options.processes:
         parser.error("--process-id must be less than --processes")
+
+    if options.command == "check":
+        return _check(options)
 
     report: dict[str, Any]
     try:
@@ -68,7 +75,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
         encoding = sys.stdout.encoding or "utf-8"
         with contextlib.suppress(BrokenPipeError):
             print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    if any(thread.name == ABANDONED for thread in threading.enumerate()) and arguments is None:
+        sys.stderr.flush()
+        os._exit(code)  # XLA cannot cancel the leg that ran out of time, and would wait for it
     return int(code)
+
+
+def _check(options: argparse.Namespace) -> int:
+    if options.precision is not None:
+        jax.config.update("jax_enable_x64", options.precision == "float64")
+    devices, rows = jax.devices(), []
+    about = f"{len(devices)} x {devices[0].device_kind}, JAX {jax.__version__}"
+    if not options.json:
+        print(f"{about}\n{Outcome.HEADING}", flush=True)
+    for name in options.only or CHECKS:
+        rows.append(outcome := try_out(name, options.on_device))
+        if not options.json:
+            print(outcome, flush=True)
+    if options.json:
+        print(json.dumps({"devices": about, "checks": [row.to_dict() for row in rows]}, indent=2))
+    return Exit.CONVERGED if all(row.passed for row in rows) else Exit.NOT_CONVERGED
 
 
 def _run(options: argparse.Namespace) -> Run:
@@ -77,11 +103,13 @@ def _run(options: argparse.Namespace) -> Run:
         jax.config.update("jax_enable_x64", options.precision == "float64")
     if options.coordinator is not None:
         local = options.coordinator.startswith(("127.", "localhost:", "[::1]:"))
+        jax.config.update("jax_enable_preemption_service", False)  # which would swallow SIGTERM
         jax.distributed.initialize(
             options.coordinator,
             options.processes,
             options.process_id,
-            cluster_detection_method="deactivate",
+            cluster_detection_method="deactivate",  # or Slurm would give it one GPU of a node's
+            shutdown_timeout_seconds=_FAREWELL_SECONDS,
             coordinator_bind_address=options.coordinator if local else None,
         )
     model = read_model(options.model)
@@ -93,6 +121,7 @@ def _run(options: argparse.Namespace) -> Run:
         jax.random.key(options.seed),
         **model,
         **{k: given[k] for k in ("chains", "draws", "warmup", "thin", "keep_draws", "devices")},
+        on_device=options.on_device,
         until=until or None,
         checkpoint=options.out,
         progress=False if options.quiet else True if sys.stderr.isatty() else "log",
@@ -164,14 +193,24 @@ def _parser() -> argparse.ArgumentParser:
     version = importlib.metadata.version("manychains")
     parser.add_argument("--version", action="version", version=f"manychains {version}")
     commands = parser.add_subparsers(dest="command", required=True)
+    check = commands.add_parser("check", help="try the samplers on this device, and time them")
     run = commands.add_parser("run", help="sample a model, or resume", epilog=_EXITS)
     summary = commands.add_parser("summary", help="describe a stored run", epilog=_EXITS)
     summary.add_argument("folder", type=Path, metavar="DIR", help="what `run` had as --out")
-    for command in (run, summary):
+    for command in (run, summary, check):
         command.allow_abbrev = False  # so that a later flag cannot break a script
         command.add_argument("--json", action="store_true", help="print the result as JSON")
 
     count, whole, positive = _number(int, 1), _number(int, 0), _number(float, sys.float_info.min)
+    switch: dict[str, Any] = {
+        "action": argparse.BooleanOptionalAction,
+        "help": "keep warm-up and running sums on the devices; by default, unless they are CPUs",
+    }
+    check.add_argument("--on-device", **switch)
+    check.add_argument("--precision", choices=("float32", "float64"), help="float32 by default")
+    check.add_argument(
+        "--only", nargs="+", choices=list(CHECKS), metavar="NAME", help=", ".join(CHECKS)
+    )
     add = run.add_argument
     add("model", type=Path, metavar="MODEL.py", help="defines logdensity and init, or model")
     add("--out", metavar="DIR", help="where to store the run and resume it; by default, nowhere")
@@ -192,6 +231,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = run.add_argument_group("devices and hosts").add_argument
     add("--devices", type=count, help="how many of each process's devices to use; all by default")
+    add("--on-device", **switch)
     add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
     add("--processes", type=count, help="how many share the run")
     add("--process-id", type=whole, help="which of them this is, from 0")

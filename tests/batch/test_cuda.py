@@ -147,9 +147,17 @@ def test_the_parts_that_warm_up_may_add_lower_too(lower, monkeypatch):
     assert len(whole) > len(usual)
 
 
-def test_a_planted_product_of_default_precision_is_caught(lower):
-    with pytest.raises(AssertionError, match="dot_general"):
-        mc.sample(KEY, lambda x: -x @ x, np.ones(3), kernel=mc.random_walk(1.0))
+def test_a_product_in_the_density_has_the_highest_precision_unless_the_user_chose_one(lower):
+    def logdensity(x):
+        return -x @ x
+
+    def text():
+        return lower(lambda: mc.sample(KEY, logdensity, np.ones(3), kernel=mc.mala()))
+
+    check(usual := text())
+    assert "dot_general" in usual
+    with jax.default_matmul_precision("tensorfloat32"), pytest.raises(AssertionError, match="dot_"):
+        text()
 
 
 def test_a_planted_callback_is_caught(lower):

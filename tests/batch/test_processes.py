@@ -227,3 +227,82 @@ def test_two_processes_share_a_run_in_memory_unless_told_not_to(launch):
     first, second = (json.loads(output.splitlines()[-1]) for output, _ in outputs)
     assert first[0] == second[0] and first[2] != second[2]
     assert "they differ in: key" in first[1]
+
+
+ENDLESS = """
+import sys, jax, manychains as mc
+jax.distributed.initialize(
+    sys.argv[-5], 2, int(sys.argv[-1]), cluster_detection_method="deactivate",
+    coordinator_bind_address=sys.argv[-5],
+)
+mc.sample(
+    jax.random.key(0), lambda x: -x**2, 0.0, kernel=mc.random_walk(1.0), keep_draws=False,
+    until={"max_seconds": 1000}, progress="log",
+)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["command", "function"])
+def test_sigterm_to_one_process_ends_both_though_nothing_is_saved(way, launch):
+    """They would go on until `launch` kills them. JAX aborts one that outlives another."""
+    own = "-m", "manychains", "run", JOB, "--no-draws", "--max-seconds", 1000
+    first, second = pair(launch, *(own if way == "command" else ("-c", ENDLESS)))
+    assert any("sampling" in line for line in first.stderr)
+    second.terminate()
+    codes = {first.wait(), second.wait()}
+    assert codes == {4} if way == "command" else codes <= {-signal.SIGTERM, -signal.SIGABRT}
+
+
+POOLED = """
+import json, sys, jax, jax.numpy as jnp, numpy as np, manychains as mc
+if "--coordinator" in sys.argv:
+    jax.distributed.initialize(
+        sys.argv[-5], 2, int(sys.argv[-1]), cluster_detection_method="deactivate",
+        coordinator_bind_address=sys.argv[-5],
+    )
+def logdensity(x, scales):
+    return -jnp.sum((x / scales) ** 2) / 2
+options = {"data": np.array([0.1, 1, 10]), "chains": 14, "on_device": True, "kernel": mc.mala()}
+kept = mc.sample(jax.random.key(0), logdensity, np.zeros(3), **options, draws=600)
+options |= {"keep_draws": False, "checkpoint": sys.argv[1]}
+summed = mc.sample(jax.random.key(0), logdensity, np.zeros(3), **options, draws=250).extend(350)
+for table in summed.summary(), mc.load(sys.argv[1]).summary():
+    np.testing.assert_allclose(table.mean, kept.summary().mean, atol=1e-9)
+    np.testing.assert_allclose(table.sd, kept.summary().sd)
+    assert np.all(abs(table.quantiles - kept.summary().quantiles) < 0.02 * table.sd[:, None])
+np.testing.assert_allclose(kept.kernel.metric.marginal_scales, options["data"], rtol=0.1)
+assert kept.converged and summed.converged
+print(json.dumps(summed.summary().mean.tolist()))
+"""
+
+
+@pytest.mark.slow
+def test_a_run_on_devices_pools_over_them_and_over_processes(launch, tmp_path):
+    """Fourteen chains on four devices leave spare ones."""
+    script, x64 = ("-c", POOLED), {"JAX_ENABLE_X64": 1}
+    processes = pair(launch, *script, tmp_path / "two", JAX_NUM_CPU_DEVICES=2, **x64)
+    outputs = [process.communicate() for process in processes]
+    assert [process.returncode for process in processes] == [0, 0], outputs[0][1][-3000:]
+    assert len({output.splitlines()[-1] for output, _ in outputs}) == 1
+
+
+MESHED = """
+import jax, jax.numpy as jnp, numpy as np, manychains as mc
+jax.set_mesh(jax.make_mesh((2,), ("rows",)))
+y = jax.device_put(np.arange(4.0), jax.P("rows"))
+def logdensity(x, y):
+    return -jnp.sum((y - x) ** 2) / 2
+for options in {}, {"devices": 1}:
+    run = mc.sample(
+        jax.random.key(0), logdensity, jnp.zeros(()), data=y, kernel=mc.random_walk(1.0), **options
+    ).extend(100)
+    assert abs(run.summary().mean - 1.5) < 4.5 * run.summary().mcse_mean
+assert not jax.sharding.get_abstract_mesh().empty
+"""
+
+
+def test_a_mesh_of_the_user_s_is_set_aside(launch):
+    process = launch("-c", MESHED, JAX_NUM_CPU_DEVICES=2)
+    _, errors = process.communicate()
+    assert process.returncode == 0, errors[-3000:]

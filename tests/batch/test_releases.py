@@ -92,13 +92,15 @@ def test_what_is_written_today_has_the_fields_of_its_version(tmp_path):
         save = np.load(max((root / "saves").iterdir()))
         manifest = json.loads((root / "run.json").read_text())
         private = "states/", "warmup/", "windows/", "store/pending/stats/", "sketch/"
-        lasting = {name: save[name].ndim for name in save if not name.startswith(private)}
+        optional = "/centre", "/scale", "/cuts", "/tails", "/counts"
+        names = [name for name in save if not (name.startswith(private) or name.endswith(optional))]
+        lasting = {name: save[name].ndim for name in names}
         progress = json.loads(save["progress"].tobytes())
         same = [manifest[name] for name in ("version", "key", "key_kind", "settings", "inputs")]
         return (
             lasting,
             set(progress),
-            set(manifest) - {"watched"},
+            set(manifest) - {"watched", "on_device"},
             same,
             manifest["contents"]["draws"],
         )

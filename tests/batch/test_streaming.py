@@ -1,6 +1,11 @@
 """Summaries from running sums, bounded memory, and running to a target."""
 
+import itertools
+import os
+import threading
+import time
 import tracemalloc
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +18,10 @@ from scipy.signal import lfilter
 
 import manychains as mc
 from manychains.diagnostics.streaming import Moments
-from manychains.runtime import driver, store
+from manychains.runtime import clock, driver, store
 from manychains.runtime.devices import Hardware
-from manychains.runtime.placement import Placement
+from manychains.runtime.placement import ABANDONED, Placement
+from manychains.sampling import stopping
 from manychains.storage import checkpoints, disk
 
 pytestmark = pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")
@@ -39,6 +45,24 @@ def test_means_and_deviations_are_exact_however_the_draws_arrive(chains, length,
     table = streamed(draws, cuts)
     np.testing.assert_allclose(table.mean, draws.mean(axis=(0, 1)), rtol=1e-12)
     np.testing.assert_allclose(table.sd, draws.std(axis=(0, 1), ddof=1), rtol=1e-6)
+
+
+@given(st.sampled_from(["normal", "lognormal", "poisson", "standard_cauchy"]), st.integers(0, 99))
+def test_a_quantile_is_within_its_stated_error_of_that_of_the_draws(law, seed):
+    rng = np.random.default_rng(seed)
+    draws = 10.0 ** rng.integers(-9, 9) * (getattr(rng, law)(size=(8, 900, 2)) + 1000 * seed)
+    table = streamed(draws, [100, 500])
+    exact = np.quantile(draws, table.probabilities, axis=(0, 1), method="inverted_cdf").T
+    stated = float(table._notes[-1].split("within ")[1].split()[0])
+    assert np.all(abs(table.quantiles - exact) <= 1.05 * stated * table.sd[:, None])
+    assert stated < 0.15
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.9])
+def test_the_tail_ess_is_that_of_the_draws(correlation):
+    draws = autoregressive((16, 3000, 40), correlation)
+    ratios = streamed(draws, [300]).ess_tail / mc.diagnostics.ess_tail(draws)
+    assert np.median(ratios) == pytest.approx(1, abs=0.15)
 
 
 def test_r_hat_is_the_split_r_hat():
@@ -173,6 +197,51 @@ def test_the_cap_that_ends_a_run_is_named(monkeypatch):
     assert walk(until={"ess": 1e12}).stopped_by == "memory"
 
 
+def slowed():
+    """A density that waits as the environment says, so that a change compiles nothing."""
+
+    def wait(x):
+        time.sleep(float(os.getenv("DENSITY_SECONDS", "0")))
+        return x
+
+    return lambda x: standard_normal(jax.pure_callback(wait, x, x, vmap_method="expand_dims"))
+
+
+def test_a_leg_that_outlasts_the_limit_is_given_up(monkeypatch):
+    monkeypatch.setattr(clock, "_GRACE_SECONDS", 0.0)
+    options = {"logdensity": slowed(), "init": np.zeros(2), "warmup": 0, "thin": 2000}
+    walk(**options, draws=1)
+    monkeypatch.setenv("DENSITY_SECONDS", "0.05")  # so that one draw takes 100 s
+    run = walk(**options, draws=5, until={"max_seconds": 1})
+    abandoned = [thread for thread in threading.enumerate() if thread.name == ABANDONED]
+    monkeypatch.delenv("DENSITY_SECONDS")
+    assert (run.stopped_by, run.shape[1]) == ("max_seconds", 0) and abandoned
+    for thread in abandoned:
+        thread.join()
+
+
+def test_warm_up_leaves_half_of_the_time_unless_a_later_sitting_can_finish_it(
+    tmp_path, monkeypatch
+):
+    """The clock here counts legs, each of one draw."""
+    ticks, advance = itertools.count(), driver.Chains.advance
+    now = SimpleNamespace(monotonic=lambda: now.time, time=0)
+
+    def ticking(chains, *arguments):
+        now.time = next(ticks)
+        return advance(chains, *arguments)
+
+    monkeypatch.setattr(driver.Chains, "advance", ticking)
+    monkeypatch.setattr(driver, "_LEG_SECONDS", 0.0)
+    monkeypatch.setattr(clock, "_GRACE_SECONDS", np.inf)
+    for module in clock, stopping:
+        monkeypatch.setattr(module, "time", now)
+    options = {"kernel": mc.random_walk(), "warmup": None, "until": {"max_seconds": 40}}
+    run = walk(**options, draws=1000)
+    assert 18 <= run.shape[1] <= 22 and any("cut short" in text for text in run.problems)
+    assert walk(**options, draws=1000, checkpoint=tmp_path).shape[1] == 0
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -184,6 +253,7 @@ def test_the_cap_that_ends_a_run_is_named(monkeypatch):
         ({"devices": 4096}, "devices is 4096, but JAX finds only"),
         ({"devices": "gpu"}, "devices must be a number, or a list"),
         ({"devices": jax.devices()[:1] * 2}, "twice"),
+        ({"on_device": "gpu"}, "on_device must be one of"),
         ({"keep_draws": "no"}, "keep_draws must be one of"),
     ],
 )

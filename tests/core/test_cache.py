@@ -114,6 +114,7 @@ WALK = mc.random_walk(1.0)
     "use",
     [
         lambda f: sample_quietly(KEY, f, 0.0, kernel=WALK, warmup=0, draws=4),
+        lambda f: sample_quietly(KEY, f, 0.0, draws=4),
         lambda f: mc.run_chains(KEY, WALK, f, np.zeros(2), 2),
         lambda f: mc.integrate(KEY, f, 0, 1, 20),
     ],

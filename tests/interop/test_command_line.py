@@ -6,10 +6,13 @@ import sys
 import jax
 import pytest
 
+import manychains as mc
 from manychains.cli import main
 from manychains.interop.model_file import read_model
+from manychains.testing import hardware
 
 MODEL = """\
+import jax
 import manychains as mc
 print("loading")
 data, init, kernel = 3.0, {"μ": 0.0}, mc.random_walk(2.4)
@@ -123,3 +126,26 @@ def test_a_file_may_parse_arguments_and_use_names_like_ours(tmp_path, monkeypatc
         "kernels, date = [parser.parse_args().n], 0\ninit, logdensity = kernels[0], abs\n"
     )
     assert read_model(path) == {"logdensity": abs, "init": 3}
+
+
+def test_the_check_of_a_device_passes_and_catches_products_of_three_digits(call, monkeypatch):
+    code, output, _ = call("check --only products --json")
+    [row] = json.loads(output)["checks"]
+    assert (code, row["passed"], row["repeats"]) == (0, True, True) and row["rate"] > 0
+
+    def coarse(x, data):
+        root, x = (jax.lax.reduce_precision(part, 8, 10) for part in (data[0], x))
+        return -((root @ x - data[1]) ** 2).sum() / 2
+
+    options, standardised = hardware.CHECKS["products"]()
+    spoilt = options | {"logdensity": coarse, "warmup": 100, "kernel": mc.mala()}
+    monkeypatch.setitem(hardware.CHECKS, "products", lambda: (spoilt, standardised))
+    code, output, _ = call("check --only products")
+    assert code == 3 and "FAILED" in output
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("flags", ["", "--on-device"])
+def test_every_check_of_a_device_passes(call, flags, float32):
+    code, output, _ = call(f"check {flags}")
+    assert code == 0, output

@@ -224,6 +224,17 @@ def lean(kernel: Kernel) -> Kernel:
     return map_kernels(visit, kernel)
 
 
+def frozen(kernel: Kernel) -> Kernel:
+    """`lean`, for a program that only samples, and whose loops should have known lengths."""
+
+    def visit(inner: Kernel) -> Kernel:
+        if isinstance(inner, Adaptive) and isinstance(inner.kernel, HMC) and not inner.marker.ndim:
+            return inner.replace(kernel=inner.kernel.frozen().with_known_steps())
+        return inner
+
+    return map_kernels(visit, lean(kernel))
+
+
 def detach(kernel: Kernel) -> Kernel:
     """The tuned kernel, for use on its own."""
 

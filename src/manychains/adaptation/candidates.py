@@ -118,8 +118,13 @@ class Hierarchy(NamedTuple):
 def seen_through(change: Reparameterisation, window: Window) -> Window:
     assert window.gradients is not None
     pair = window.positions, window.gradients
-    if is_traced((change, pair)) or (change := change.lean()).width == 1:
+    change = change if (traced := is_traced((change, pair))) else change.lean()
+    if change.width == 1:
         positions, gradients = _inverse(change, *pair)
+    elif traced:
+        positions, gradients = jax.lax.map(
+            lambda draw: jax.vmap(_inverse, (None, 0, 0))(change, *draw), pair
+        )
     else:
         inverse = functools.partial(_inverse_in_groups, jax.device_put(change))
         positions, gradients = in_batches(inverse, _ROWS, *pair)

@@ -61,6 +61,7 @@ class Context(NamedTuple):
     work: float = 0.0
     nested: bool = False  # whether other kernels change each one's target
     traced: bool = False  # if so, nothing can be skipped or dropped for being idle
+    branches: bool = True  # whether one costs nothing. On an accelerator, the host must take it
 
 
 class Recipe(NamedTuple):
@@ -96,7 +97,7 @@ class Adapted(Kernel):
             assert self.recipe and isinstance(self.kernel, VectorKernel | ParallelTempering)
             recipe = self.recipe(kernel, self.kernel.unset, layout, self.context)
         if isinstance(kernel, HMC) and self.context.footprint > _DEAR and not self.context.nested:
-            kernel = kernel.replace(value_at_end=not self.context.traced)
+            kernel = kernel.replace(value_at_end=self.context.branches and not self.context.traced)
 
         dtype = jax.dtypes.canonicalize_dtype(layout.dtype if layout.dtype.kind == "f" else float)
         adapter = Chain(tuple(recipe.adapters))

@@ -22,7 +22,7 @@ from manychains.core.numerics import (
     median,
     namespace,
 )
-from manychains.core.pytrees import pytree, static
+from manychains.core.pytrees import is_traced, pytree, static
 from manychains.kernels.gradient import DIVERGENCE, STRICT_DIVERGENCE, GradientKernel
 from manychains.kernels.metric import Metric
 from manychains.kernels.reparameterisation import Reparameterisation
@@ -67,6 +67,8 @@ class Reparameterise(Adapter[GradientKernel, Search]):
     def update(
         self, state: Search, kernel: GradientKernel, window: Window
     ) -> tuple[Search, GradientKernel]:
+        if is_traced(window.positions) and not self.traced:
+            return state, kernel  # the host has done it. See `pooled`
         count, metric, old = window.logdensity.size, kernel.metric, kernel.metric.reparameterisation
         age, record = state.age + window.fresh, state.record
         state = Search(state.rounding, record, state.tuned, age)
@@ -107,7 +109,7 @@ class Reparameterise(Adapter[GradientKernel, Search]):
     def pass_on(self, state: Search, kernel: GradientKernel, window: Window) -> Window:
         if window.phase == "final" or (window.phase == "initial" and self.sizes):
             return window
-        if not self.traced and 0 < state.age < len(window.positions):
+        if not is_traced(window.positions) and 0 < state.age < len(window.positions):
             window = _latest(
                 window, int(state.age)
             )  # before, a chain may have been stuck in a neck

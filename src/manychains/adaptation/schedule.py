@@ -15,7 +15,7 @@ from manychains.adaptation.burn_in import Arrival, Restart
 from manychains.adaptation.reparameterisation import Search
 from manychains.core.kernel import Kernel
 from manychains.core.numerics import Array, one_blas_thread
-from manychains.core.pytrees import PyTree, find, pytree
+from manychains.core.pytrees import PyTree, find, pytree, static
 from manychains.kernels.curvature import Curvature
 
 _MOST_DRAWS = 4096  # of all chains together in a window, beyond which a fit gains little
@@ -37,6 +37,10 @@ _SHORTEST_BURN_IN = 18  # in which a chain that is still climbing shows it
 _SLOW_MEMORY, _OVERLAP = 80, 6  # draws that the slow phase keeps at least, and from before it
 _MOST_REPEATS = 3  # of the slow phase, after which what is still wrong is left to the verdict
 _QUORUM = 0.9  # of many copies of a kernel, a few will always be unsettled by chance
+_HURRIED = (
+    "Warm-up was cut short, to leave half of max_seconds for sampling. The kernel may be slow, and "
+    "the key does not fix these draws. Give it more time, or a checkpoint to go on from."
+)
 
 
 class Round(NamedTuple):
@@ -90,6 +94,9 @@ class Warmup:
     rounds: int = 0  # that are complete
     fresh: int = 0
     repeats: int = 0  # of a phase
+    hurried: int = 0  # how often it has been told to
+    # On a device, each length of round is compiled anew, and a window is one round.
+    whole_rounds: bool = static(default=False)
 
     @classmethod
     def plan(
@@ -103,16 +110,23 @@ class Warmup:
 
     def start(self, starts: Records) -> Self:
         """Show the adapters one record of each chain."""
-        return self if self.done else self._begin("initial", starts)
+        return self if self.done else self._begin(PHASES.index("initial"), starts)
 
     def resume(self, latest: Records) -> Self:
         """Go back to the slow phase, after the end."""
-        return self._begin("slow", latest)
+        return self._begin(PHASES.index("slow"), latest)
+
+    def hurry(self, latest: Records) -> Self:
+        """Go to the final phase at once; or, when told again, to the end."""
+        warmup = self._with(budget=0, fresh=0, repeats=_MOST_REPEATS, hurried=self.hurried + 1)
+        return warmup._begin(PHASES.index("final") + self.hurried, latest)
 
     def is_outdated_by(self, logdensities: Array) -> bool:
         """Whether a chain has since found a mode far higher than any that this warm-up saw."""
         arrivals = [one for one in find(Arrival, self.kernel) if one.restart is not None]
-        return not self.budget and any(np.any(logdensities > one.summit) for one in arrivals)
+        return not (self.budget or self.hurried) and any(
+            np.any(logdensities > one.summit) for one in arrivals
+        )
 
     @property
     def done(self) -> bool:
@@ -120,21 +134,22 @@ class Warmup:
 
     @property
     def remarks(self) -> list[str]:
-        return [text for arrival in find(Arrival, self.kernel) for text in arrival.remarks]
+        own = [text for arrival in find(Arrival, self.kernel) for text in arrival.remarks]
+        return own + [_HURRIED] * bool(self.hurried)
 
     @property
     def doubts(self) -> list[str]:
         return [text for arrival in find(Arrival, self.kernel) for text in arrival.doubts]
 
-    def request(self) -> tuple[int, int]:
-        """How many more draws this round needs, and the steps between them."""
-        if self.budget and not self.recorded:
+    def request(self, pending: int = 0) -> tuple[int, int]:
+        """How many more draws this round needs after those `pending`, and their pace."""
+        if self.budget and not self.recorded + pending:
             return 1, self.pace + self.budget - self.pace * sum(r.draws for r in self._fixed())
-        return self._round().draws - self.fresh, self.pace
+        return self.round.draws - self.fresh - pending, self.pace
 
     def absorb(self, records: Records, count: int, curvature: Curvature) -> Self:
         """Take in `count` draws of each chain. Learning waits until the round is complete."""
-        now, fresh = self._round(), self.fresh + count
+        now, fresh = self.round, self.fresh + count
         windows = {
             label: np.concatenate(
                 [self.windows.get(label, new[:0, :_MOST_CHAINS]), new[:, :_MOST_CHAINS]]
@@ -149,7 +164,15 @@ class Warmup:
             kernel = each_adaptive(
                 Adaptive.updated, self.kernel, windows, now.phase, fresh, curvature
             )
-        warmup = warmup._with(kernel=kernel, windows=windows, rounds=self.rounds + 1, fresh=0)
+        return warmup._after_round(kernel, windows)
+
+    def after_whole_round(self, kernel: Kernel, sample: Records) -> Self:
+        """With the kernel that was learned elsewhere, and some of the round's chains."""
+        warmup = self._with(recorded=self.recorded + self.round.draws)
+        return warmup._after_round(kernel, sample)._with(windows={})
+
+    def _after_round(self, kernel: Kernel, windows: Records) -> Self:
+        warmup = self._with(kernel=kernel, windows=windows, rounds=self.rounds + 1, fresh=0)
         if warmup._must_repeat():
             return warmup._enter(PHASES.index("slow"))._with(windows={}, repeats=self.repeats + 1)
         while not warmup.done and warmup._is_over():
@@ -161,7 +184,8 @@ class Warmup:
     def _fixed(self) -> list[Round]:
         return fixed_rounds(self.budget // self.pace, self.chains)
 
-    def _round(self) -> Round:
+    @property
+    def round(self) -> Round:
         if self.budget:
             return self._fixed()[self.rounds]
         phase, before = PHASES[self.phase], self.recorded - self.fresh
@@ -176,7 +200,13 @@ class Warmup:
             memory = max(2 * total // 3, min(total + _OVERLAP, _SLOW_MEMORY * stretch))
         else:
             memory = draws
-        return Round(phase, draws, max(min(memory, _MOST_DRAWS // self.chains), draws))
+        memory = min(memory, _MOST_DRAWS // self.chains)
+        if not self.whole_rounds:
+            return Round(phase, draws, max(memory, draws))
+        first = stretch * _FIRST["slow" if phase == "slow" else "final"]
+        wanted = first if phase == "final" else max(first, memory, spent // 4)
+        draws = first << (wanted // first).bit_length() - 1
+        return Round(phase, draws, draws)
 
     def _must_repeat(self) -> bool:
         """Whether the slow phase's fit has failed its check, or restarts will outdate it."""
@@ -198,9 +228,9 @@ class Warmup:
     def _stretch(self) -> int:
         return min(max(round(_USUAL_CHAINS / self.chains), 1), _LARGEST_STRETCH)
 
-    def _begin(self, phase: Phase, starts: Records) -> Self:
+    def _begin(self, phase: int, starts: Records) -> Self:
         windows = {label: records[None, :_MOST_CHAINS] for label, records in starts.items()}
-        return self._with(windows=windows)._enter(PHASES.index(phase))._with(windows={})
+        return self._with(windows=windows)._enter(phase)._with(windows={})
 
     def _enter(self, phase: int) -> Self:
         warmup = self._with(phase=phase, phase_start=self.recorded)

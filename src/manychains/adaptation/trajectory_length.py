@@ -90,8 +90,9 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
             state = self._measured(state, kernel, window)
             limit = xp.where(state.misfit > FAR_FROM_NORMAL, _STRICTER_DIVERGENCE, xp.inf)
             kernel = kernel.replace(divergence=xp.minimum(kernel.divergence, limit))
-        if self.retries and window.phase != "initial" and _needs_retries(state, kernel, window):
-            kernel = kernel.replace(retries=1.0, divergence=STRICT_DIVERGENCE)
+        if self.retries and window.phase != "initial":
+            retrying = kernel.replace(retries=1.0, divergence=STRICT_DIVERGENCE)
+            kernel = cond(_needs_retries(state, kernel, window), lambda: retrying, kernel)
         if window.phase == "initial":  # the gaps between the chains are the ground to be covered
             apart = window.positions[-1].std(axis=0) / kernel.metric.marginal_scales
             state = _with(state, width=xp.fmax(apart.max(), 1))
@@ -185,11 +186,12 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
         return kernel.replace(step_size=step, length=length, jitter=jitter)
 
 
-def _needs_retries(state: Trajectory, kernel: HMC, window: Window) -> bool:
+def _needs_retries(state: Trajectory, kernel: HMC, window: Window) -> Flag:
     """They take compiling, so they come with a reparameterisation, or once there is cause."""
     change = kernel.metric.reparameterisation
     diverged = window.phase == "final" and window.stats["divergent"].any()
-    return bool(kernel.retries or diverged or state.needed_steps or (change and change.active))
+    active = change is not None and change.active
+    return (kernel.retries != 0) | (state.needed_steps != 0) | diverged | active
 
 
 def acceptance_goal(kernel: HMC) -> Scalar:

@@ -19,7 +19,7 @@ from jax.tree_util import PyTreeDef
 from manychains.core.captures import Captures, Weak, identity
 from manychains.core.inspection import Calls, remembering
 from manychains.core.pytrees import PyTree, T
-from manychains.core.tracing import jit_is_off
+from manychains.core.tracing import chosen_precision, full_precision, jit_is_off
 
 _MOST_PROGRAMS = 64
 # JAX keeps its own traces of the functions given to these, whatever they have captured.
@@ -45,7 +45,7 @@ def cached(functions: Sequence[object], settings: Hashable, build: Callable[[], 
     What they capture is noted on exit, since tracing may itself change it, as a counter does.
     Unless what is built holds them `weakly`, they live until newer programs push it out.
     """
-    modes = jax.enable_x64.value, str(jax.default_device.value), jit_is_off()
+    modes = jax.enable_x64.value, str(jax.default_device.value), jit_is_off(), chosen_precision()
     key = tuple(map(identity, functions)), settings, modes
     entry = _programs.pop(key, None)
     if entry is not None and entry.captures.differs(now := Captures(functions)):
@@ -102,7 +102,8 @@ def run_compiled(program: Callable[..., T], *arguments: PyTree, **settings: obje
 
     def build() -> Callable:
         def run(*arrays: jax.Array) -> PyTree:
-            return _to_trace.get()(arrays)  # so that JAX's caches never hold the functions
+            with full_precision():
+                return _to_trace.get()(arrays)  # so that JAX's caches never hold the functions
 
         run.__name__ = program.__name__
         return jax.jit(run)

@@ -6,7 +6,7 @@ import functools
 import operator
 from collections.abc import Callable
 from types import ModuleType
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from manychains.core.pytrees import PyTree, T
 Array: TypeAlias = jax.Array | np.ndarray
 Scalar: TypeAlias = Array | float
 Flag: TypeAlias = Array | np.bool | bool
+Block: TypeAlias = Any  # an array of either kind, where it meets helpers that want one throughout
 AnyArray = TypeVar("AnyArray", jax.Array, np.ndarray)  # one kind throughout, as with `AnyStr`
 
 _ON_HOST = np.ndarray, np.generic, float, int

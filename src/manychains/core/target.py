@@ -14,6 +14,7 @@ from manychains.core.inspection import notice, standing_for
 from manychains.core.parts import Names, get_part, set_part
 from manychains.core.pytrees import PyTree, T
 from manychains.core.repeatability import random_state
+from manychains.core.tracing import full_precision
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,8 +83,9 @@ class Target:
 def call(name: str, function: Callable[..., T], *arguments: PyTree) -> T:
     """Call a user's function on traced values, and show it to any inspection under way."""
     function, state = strongly(function), random_state()
-    result = _explained(name, function, *arguments)
-    notice(name, function, arguments, state)
+    with full_precision():
+        result = _explained(name, function, *arguments)
+        notice(name, function, arguments, state)
     return result
 
 

@@ -1,5 +1,6 @@
 """Trace a user's function, and know it by what it computes."""
 
+import contextlib
 import enum
 import hashlib
 import numbers
@@ -20,13 +21,24 @@ _UNTRACEABLE = (
 )
 
 
+def chosen_precision() -> str | None:
+    """Of matrix products, if the user has set one."""
+    return jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+
+
+def full_precision() -> contextlib.AbstractContextManager:
+    """For the user's functions. Left to itself, a recent GPU multiplies float32 in three digits."""
+    return jax.default_matmul_precision(chosen_precision() or "highest")
+
+
 def trace(
     name: str, function: Callable[..., PyTree], *examples: PyTree
 ) -> tuple[ClosedJaxpr, PyTree]:
     """The program that `function` runs on arguments like these, and the shapes that it returns."""
     try:
         # A new lambda each time, or JAX would answer from its cache.
-        return jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*examples)
+        with full_precision():
+            return jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*examples)
     except _UNTRACEABLE as error:
         raise TypeError(
             f"{name} must be written with JAX: use jax.numpy in place of NumPy, SciPy or math, "

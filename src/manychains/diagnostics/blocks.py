@@ -6,7 +6,6 @@ draws reach it as JAX arrays.
 """
 
 import math
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from manychains.core.arrays import as_arrays
+from manychains.core.machine import cores
 from manychains.core.numerics import AnyArray, Array, namespace
 from manychains.core.pytrees import PyTree, is_traced, leaf_names
 
@@ -153,8 +153,7 @@ def _as_block(pieces: list[np.ndarray]) -> np.ndarray:
 
 def _thread_count(leaves: list[AnyArray]) -> int:
     """A thread a core, unless the work is small or their workspaces would outweigh the draws."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     numbers = sum(math.prod(leaf.shape) for leaf in leaves)
     block = max(BLOCK_SIZE, math.prod(leaves[0].shape[:2]))
     allowance = max(2 * min(numbers, 64 * SLAB_SIZE), 2**24)  # bytes: half of float32 draws
-    return max(1, min(cores or 1, numbers // block, allowance // (_WORKSPACE * block)))
+    return max(1, min(cores(), numbers // block, allowance // (_WORKSPACE * block)))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from manychains.core.numerics import Block, Scalar, namespace
 from manychains.diagnostics import formulas
 from manychains.diagnostics.blocks import dot
 from manychains.diagnostics.ranks import Scores
@@ -33,13 +34,13 @@ _SMALL_EXCURSION = 1.0
 class Findings(NamedTuple):
     """For each parameter, which tests fired."""
 
-    separated: np.ndarray
-    drifting: np.ndarray
-    copied: np.ndarray
-    stray_chain: np.ndarray  # the index of one such chain, or -1
-    stuck_chain: np.ndarray  # likewise
-    stuck_count: np.ndarray
-    moves: np.ndarray  # how often a draw differs from the one before
+    separated: Block
+    drifting: Block
+    copied: Block
+    stray_chain: Block  # the index of one such chain, or -1
+    stuck_chain: Block  # likewise
+    stuck_count: Block
+    moves: Block  # how often a draw differs from the one before
 
 
 def no_findings(count: int) -> Findings:
@@ -60,30 +61,31 @@ def examine(block: np.ndarray, scores: Scores, parameters: int) -> Findings:
 
 
 def compare(
-    block: np.ndarray,
-    quarters: np.ndarray,
-    halves: np.ndarray,
-    variance: np.ndarray,
-    half: int,
+    block: Block,
+    quarters: Block,
+    halves: Block,
+    variance: Block,
+    half: Scalar,
     parameters: int,
 ) -> Findings:
     """The tests, given the mean scores of the chains' quarters and halves, of `half` draws."""
     level = _FALSE_ALARM / (2 * parameters)
     moved = block[..., 1:] != block[..., :-1]
-    moves = np.array([np.count_nonzero(steps) for steps in moved])
+    on_host = namespace(moved) is np  # where counting row by row is far quicker
+    moves = np.array([*map(np.count_nonzero, moved)]) if on_host else moved.sum(axis=(1, 2))
     stuck = _stuck(moved, moves, level)
     return Findings(
-        separated=np.any(_separated(quarters, level), axis=0),
-        drifting=np.any(_drifting(quarters, level), axis=0),
+        separated=_separated(quarters, level).any(axis=0),
+        drifting=_drifting(quarters, level).any(axis=0),
         copied=(block == block[:, :1]).all(axis=(1, 2)),
-        stray_chain=_first(np.any(_stray(halves, variance, half, level), axis=0)),
+        stray_chain=_first(_stray(halves, variance, half, level).any(axis=0)),
         stuck_chain=_first(stuck),
         stuck_count=stuck.sum(axis=-1),
         moves=moves,
     )
 
 
-def unexplained(halves: np.ndarray, parameters: int) -> np.ndarray:
+def unexplained(halves: Block, parameters: int) -> Block:
     """Do half chains differ by more than their own autocorrelation accounts for?
 
     Shortness alone gives their means the variance W tau / n. Here tau comes from within each
@@ -93,16 +95,16 @@ def unexplained(halves: np.ndarray, parameters: int) -> np.ndarray:
 
     _, count, length = halves.shape
     means, variances = formulas.means_and_variances(halves)
-    time = np.maximum(formulas.time_within(halves - means[..., None]), 1)
+    time = formulas.time_within(halves - means[..., None]).clip(1)
     # Centring a short chain hides part of its autocorrelation. These numbers bound how much, for
     # autoregressive chains down to the shortest that `_separated` lets pass.
-    hidden = 1.25 / np.maximum(1 - 4.5 * time / length, 1 / _SHORT_CHAIN_RATIO)
+    hidden = 1.25 / (1 - 4.5 * time / length).clip(1 / _SHORT_CHAIN_RATIO)
     chance = chdtri(count - 1, _FALSE_ALARM / (2 * parameters)) / (count - 1)
     return means.var(axis=-1, ddof=1) > chance * hidden * variances.mean(axis=-1) * time / length
 
 
-def _first(flags: np.ndarray) -> np.ndarray:
-    return np.where(flags.any(axis=-1), flags.argmax(axis=-1), -1)
+def _first(flags: Block) -> Block:
+    return namespace(flags).where(flags.any(axis=-1), flags.argmax(axis=-1), -1)
 
 
 def _critical_t(degrees: int, level: float) -> float:
@@ -111,7 +113,7 @@ def _critical_t(degrees: int, level: float) -> float:
     return -stdtrit(degrees, level) if degrees > 0 else np.inf
 
 
-def _separated(quarters: np.ndarray, level: float) -> np.ndarray:
+def _separated(quarters: Block, level: float) -> Block:
     """Do chains remember where they were? Compare their first and last quarters across chains.
 
     The covariance of the two is the share of the variance that lasts. Short-lived
@@ -132,45 +134,45 @@ def _separated(quarters: np.ndarray, level: float) -> np.ndarray:
     return (lasting > _LASTING_SHARE) & (correlated | (between > ratio * within))
 
 
-def _drifting(quarters: np.ndarray, level: float) -> np.ndarray:
+def _drifting(quarters: Block, level: float) -> Block:
     """Do chains move together? A paired t test of the first quarter against the last half."""
     chains = quarters.shape[-2]
     change = quarters[..., 2:].mean(axis=-1) - quarters[..., 0]
     error = change.std(axis=-1, ddof=1) / chains**0.5
     chance = _critical_t(chains - 1, level / 2) * error
-    return np.abs(change.mean(axis=-1)) > np.maximum(_SMALL_DRIFT, chance)
+    return abs(change.mean(axis=-1)) > chance.clip(_SMALL_DRIFT)
 
 
-def _stray(halves: np.ndarray, variance: np.ndarray, half: int, level: float) -> np.ndarray:
+def _stray(halves: Block, variance: Block, half: Scalar, level: float) -> Block:
     """Is a chain an outlier among the rest, all along or for half of the run? (Grubbs's test.)"""
     chains = halves.shape[-2]
     critical = _critical_t(chains - 2, level / (6 * chains))
 
-    def offsets(means: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    def offsets(means: Block, length: Scalar) -> tuple[Block, Block]:
         centred = means - means.mean(axis=-2, keepdims=True)
         offset = centred * chains / (chains - 1)  # from the mean of the other chains
         others = ((centred**2).sum(axis=-2, keepdims=True) - centred * offset) / (chains - 2)
-        noise = np.maximum(others / variance[..., None, None], 1 / length)
-        limit = critical * np.sqrt(noise * chains / (chains - 1))
+        noise = (others / variance[..., None, None]).clip(1 / length)
+        limit = critical * (noise * chains / (chains - 1)) ** 0.5
         # The means of short chains have longer tails than a normal, hence the second term.
-        return offset, np.abs(offset) > limit + limit**2 / 4
+        return offset, abs(offset) > limit + limit**2 / 4
 
     offset, half_is_outlier = offsets(halves, half)
     _, is_outlier = offsets(halves.mean(axis=-1, keepdims=True), 2 * half)
     all_along = (offset > _SMALL_OFFSET).all(axis=-1) | (offset < -_SMALL_OFFSET).all(axis=-1)
-    excursion = half_is_outlier & (np.abs(offset) > _SMALL_EXCURSION)
+    excursion = half_is_outlier & (abs(offset) > _SMALL_EXCURSION)
     return (is_outlier[..., 0] & all_along) | excursion.any(axis=-1)
 
 
-def _stuck(moved: np.ndarray, moves: np.ndarray, level: float) -> np.ndarray:
+def _stuck(moved: Block, moves: Block, level: float) -> Block:
     """Does a chain stand still for the run, or half of it, when the others' pace rules that out?"""
     _, chains, steps = moved.shape
     half = steps // 2
     still: list = [~moved[..., :half].any(axis=-1), ~moved[..., half:].any(axis=-1)]
     frozen = still[0] & still[1]
-    if not np.any(still):
+    if (xp := namespace(moved)) is np and not np.any(still):
         return frozen
     pace = moves / ((~frozen).sum(axis=-1) * steps + 1)
     # Waiting times have longer tails than the geometric, so count a third of the surprise.
-    surprise = -np.log1p(-pace[:, None]) * half * np.sum(still, axis=0) / 3
+    surprise = -xp.log1p(-pace[:, None]) * half * sum(still) / 3
     return (surprise > np.log(chains / level)) | frozen.all(axis=-1, keepdims=True)

@@ -63,16 +63,12 @@ def effective_size(halves: AnyArray) -> AnyArray:
     means = halves.mean(axis=-1)
     centred = halves - means[..., None]
     between = means.var(axis=-1, ddof=1)
-    if isinstance(halves, jax.Array):
-        time, _ = _autocorrelation_time(_autocovariance(centred), between, length)
-    else:
-        time = _time_from_fewest_lags(centred, between)
-    return size / xp.maximum(time, 1 / math.log10(size))
+    return size / xp.maximum(_time(centred, between), 1 / math.log10(size))
 
 
-def time_within(centred: np.ndarray) -> np.ndarray:
+def time_within(centred: AnyArray) -> AnyArray:
     """The autocorrelation time that centred chains show, with no regard to their differences."""
-    return _time_from_fewest_lags(centred, np.zeros(len(centred)))
+    return _time(centred, namespace(centred).zeros(len(centred), centred.dtype))
 
 
 def quantile_size(halves: AnyArray, ordered: AnyArray, probability: Scalar) -> AnyArray:
@@ -114,10 +110,19 @@ def beta_quantile(probability: float, a: AnyArray, b: AnyArray) -> AnyArray:
     return xp.where(xp.minimum(a, b) > (1e5 if a.dtype == np.float64 else 1e3), normal, bisected)
 
 
+def _time(centred: AnyArray, between: AnyArray) -> AnyArray:
+    if isinstance(centred, jax.Array):
+        return _autocorrelation_time(_autocovariance(centred), between, centred.shape[-1])[0]
+    return _time_from_fewest_lags(centred, between)
+
+
 def _autocovariance(centred: AnyArray) -> AnyArray:
     """At every lag, averaged over chains. The transform is linear, so one inverse serves all."""
     xp = namespace(centred)
     _, chains, length = centred.shape
+    if xp is not np and length <= _DIRECT_LAGS[0]:
+        products = xp.matmul(centred.mT, centred, precision="highest") / (chains * length)
+        return xp.stack([xp.trace(products, lag, 1, 2) for lag in range(length)], axis=1)
     step = max(1, BLOCK_SIZE // length) if xp is np else chains
     groups = (centred[:, start : start + step] for start in range(0, chains, step))
     power = sum(power_spectrum(group).sum(axis=1) for group in groups)

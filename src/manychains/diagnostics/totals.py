@@ -52,6 +52,12 @@ class Totals:
             self.sums[name] = self.sums.get(name, 0) + values.sum()
             self.reports[name] = self.reports.get(name, 0) + values.size
 
+    def merge(self, other: "Totals") -> None:
+        """Take in those of later draws."""
+        for own, new in (self.sums, other.sums), (self.reports, other.reports):
+            own.update({name: own.get(name, 0) + value for name, value in new.items()})
+        self.latest = other.latest
+
     def __contains__(self, name: str) -> bool:
         return name in self.sums
 

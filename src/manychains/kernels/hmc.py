@@ -21,6 +21,7 @@ from manychains.kernels.metropolis import Metropolis, Proposal, select
 from manychains.kernels.vector import VectorState
 
 _Leaping = tuple[Point, jax.Array, jax.Array, jax.Array]
+_LONGEST_STEP = 1.1  # times the tuned one, in the longest of trajectories whose steps are known
 _TRIES, _FINER = 3, 4  # at a trajectory, each with so many times the steps of the one before
 
 
@@ -41,6 +42,7 @@ class HMC(Metropolis[VectorState], GradientKernel):
     value_at_end: bool = static(default=False)  # on the way, compute the gradient alone
     trial_integrator: Array | None = None  # the number of the one that warm-up is trying
     retries: Array | None = None  # whether a divergent trajectory is tried again
+    known_steps: int | None = static(default=None)  # if so, the length varies by the steps' size
 
     def propose(
         self, key: jax.Array, state: VectorState, target: Target, stride: jax.Array | float = 1.0
@@ -48,7 +50,7 @@ class HMC(Metropolis[VectorState], GradientKernel):
         noise = normals(key, state.layout.size + 2, state.vector.dtype)
         for_count, for_size = (1 + lax.erf(noise[:2] * 0.5**0.5)) / 2
         integrator, count = self._integrator(), self._count(common(for_count))
-        size = stride * self.step_size * (step_variation(for_size) if self.vary_step else 1)
+        size = stride * self._size(for_count) * (step_variation(for_size) if self.vary_step else 1)
         start, momentum = self.point_at(state), integrators.launch(integrator, noise[2:])
         if self.retries is None:
             flight, cost, fair = self._fly(start, momentum, size, count, target), 1, True
@@ -83,7 +85,17 @@ class HMC(Metropolis[VectorState], GradientKernel):
             return point, momentum, gained + gain, peak
 
         zero = jnp.zeros_like(size)
-        end, momentum, gained, peak = lax.fori_loop(0, count, leap, (start, momentum, zero, zero))
+        carry = start, momentum, zero, zero
+        if (known := self.known_steps) is None:
+            end, momentum, gained, peak = lax.fori_loop(0, count, leap, carry)
+        else:
+
+            def leaps(turn: jax.Array, carry: _Leaping) -> _Leaping:
+                return lax.fori_loop(
+                    0, known, lambda i, carry: leap(turn * known + i, carry), carry
+                )
+
+            end, momentum, gained, peak = lax.fori_loop(0, count // known, leaps, carry)
         momentum, gain = integrators.kick(integrator, momentum, half_kick * end.force)
 
         # A trajectory that ends outside the support has diverged only if it blew up on the way.
@@ -128,10 +140,25 @@ class HMC(Metropolis[VectorState], GradientKernel):
         return integrators.NAMES.index(self.integrator or "leapfrog")
 
     def _count(self, uniform: jax.Array) -> int | jax.Array:
-        if self.steps is not None:
-            return self.steps
+        if known := self.steps or self.known_steps:
+            return known
         count = self.length / self.step_size * (1 + self.jitter * (2 * uniform - 1)) + uniform
         return jnp.clip(count, 1, self.max_steps).astype(jnp.int32)
+
+    def _size(self, uniform: jax.Array) -> jax.Array:
+        if self.known_steps is None:
+            return self.step_size
+        size = self.length * (1 + self.jitter * (2 * uniform - 1)) / self.known_steps
+        return jnp.minimum(size, _LONGEST_STEP * self.step_size)
+
+    def with_known_steps(self) -> Self:
+        """A GPU asks the host at each turn of a loop whose length it was not compiled with."""
+        if not self.may_retry:  # the steps or their size are the user's
+            return self
+        longest = self.length * (1 + self.jitter) / (_LONGEST_STEP * self.step_size)
+        return self.replace(
+            known_steps=int(np.clip(np.nan_to_num(np.ceil(longest)), 1, self.max_steps))
+        )
 
     def fit_to(self, layout: Layout) -> Self:
         if self.integrator == "isokinetic" and layout.size < 2:

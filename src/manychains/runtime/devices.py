@@ -2,6 +2,7 @@
 
 import contextlib
 import numbers
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -11,7 +12,9 @@ import numpy as np
 from jax.sharding import Mesh
 
 from manychains.core.checks import check_count
+from manychains.core.machine import memory_limit
 from manychains.core.pytrees import PyTree
+from manychains.core.tracing import jit_is_off
 
 AXIS = "chains"
 
@@ -64,22 +67,42 @@ class Hardware:
 
     mesh: Mesh | None = None
     hosts: Hosts = Hosts()
+    resident: bool = False  # whether a run stays on the devices. See `ResidentChains`
+    everyone: Mesh | None = None  # the devices of all processes, if such a run pools over them
 
     @classmethod
-    def choose(cls, devices: object) -> Self:
+    def choose(cls, devices: object, on_device: bool | None = False) -> Self:
+        """With `on_device` None, a run stays on the devices if they are not CPUs and can pool."""
         if devices is None and jax.default_device.value is not None:
-            return cls()
-        chosen, everyone = _listed(devices), Hosts(jax.process_count(), jax.process_index())
-        processes = {device.process_index for device in chosen}
-        if processes != {everyone.index} and len(processes) != everyone.count:
+            return cls(resident=not cls().on_cpu if on_device is None else on_device)
+        chosen, hosts = _listed(devices), Hosts(jax.process_count(), jax.process_index())
+        processes = Counter(device.process_index for device in chosen)
+        if processes.keys() != {hosts.index} and len(processes) != hosts.count:
             raise ValueError(
                 "devices must belong to this process alone, as jax.local_devices() do, or "
                 "include some of every process, as jax.devices() do"
             )
-        own = [device for device in chosen if device.process_index == everyone.index]
+        own = [device for device in chosen if device.process_index == hosts.index]
         usual = own == jax.local_devices()[:1] and jax.default_device.value is None
-        mesh = None if usual else jax.sharding.Mesh(np.array(own), (AXIS,))
-        return cls(mesh, everyone if len(processes) > 1 else Hosts())
+        mesh = None if usual else _mesh(own)
+        plain, even = (
+            cls(mesh, hosts if len(processes) > 1 else Hosts()),
+            len({*processes.values()}) == 1,
+        )
+        if on_device and not even:
+            raise ValueError(
+                "on_device needs as many devices in every process; set devices to the least"
+            )
+        if not (even and not plain.on_cpu if on_device is None else on_device) or jit_is_off():
+            return plain
+        if len(processes) == 1:
+            return cls(mesh, resident=True)
+        return cls(_mesh(own), hosts, True, _mesh(sorted(chosen, key=lambda x: x.process_index)))
+
+    @property
+    def threaded(self) -> bool:
+        """Whether each core is to have a thread."""
+        return self.on_cpu and self.mesh is None and not self.resident
 
     @property
     def width(self) -> int:
@@ -93,15 +116,34 @@ class Hardware:
         return self.mesh.devices[0].platform == "cpu"
 
     def memory(self) -> float:
-        """The bytes that an accelerator offers, if it says."""
+        """The bytes that a device offers, if it says. Simulated ones share the job's."""
+        if self.resident and self.on_cpu:
+            return memory_limit() / self.width
         device = jax.local_devices()[0] if self.mesh is None else self.mesh.devices[0]
         return (device.memory_stats() or {}).get("bytes_limit", np.inf)
 
     def replicate(self, tree: PyTree) -> PyTree:
         """Put a copy on each device."""
+        # An array on the user's own mesh would bring that into every trace.
+        tree = jax.tree.map(lambda x: np.asarray(x) if _is_on_mesh(x) else x, tree)
         if self.mesh is None:
             return jax.device_put(tree)
         return jax.device_put(tree, jax.NamedSharding(self.mesh, jax.P()))
+
+
+def without_mesh() -> contextlib.AbstractContextManager:
+    """Set aside one from `jax.set_mesh`: a run lays out its own chains."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(None)  # type: ignore[arg-type]
+
+
+def _is_on_mesh(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and isinstance(leaf.sharding, jax.NamedSharding)
+
+
+def _mesh(devices: list[jax.Device]) -> Mesh:
+    return jax.sharding.Mesh(np.array(devices), (AXIS,))
 
 
 @contextlib.contextmanager

@@ -1,11 +1,12 @@
 """The loop that runs compiled chunks. All that is not sampling happens between them."""
 
+import contextlib
 import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable
-from typing import Protocol, Self
+from collections.abc import Callable, Sequence
+from typing import Protocol, Self, TypeAlias
 
 import jax
 import numpy as np
@@ -14,8 +15,9 @@ from manychains.adaptation.adaptive import Adapting, Records, lean, records_of
 from manychains.adaptation.schedule import Warmup
 from manychains.core.pytrees import PyTree
 from manychains.kernels.vector import VectorState
+from manychains.runtime.clock import Clock
 from manychains.runtime.limits import MOST_STEPS
-from manychains.runtime.placement import Placement
+from manychains.runtime.placement import OutOfTime, Placement
 from manychains.runtime.program import Program, make_counters
 from manychains.runtime.progress import Progress
 from manychains.runtime.signals import Interrupts
@@ -24,6 +26,11 @@ from manychains.runtime.sufficient import plain_data
 
 _LEG_SECONDS = 0.25  # how often the loop comes up for air
 _THREAD_SECONDS = 0.004  # less work than this does not pay for waking other threads
+# The shares of the time left after compiling at which warm-up enters its final phase, and ends.
+_WARMUP_SHARES = (0.4, 0.5)
+_RECORDS, _DRAWN = 2, (0, 1, 3)  # the parts of a chunk that warm-up and sampling read
+
+Receiver: TypeAlias = Callable[[slice, int, PyTree], None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,13 +64,29 @@ class Chains:
         total = self.seconds.get(phase, 0.0) + time.perf_counter() - since
         return dataclasses.replace(self, seconds=self.seconds | {phase: total})
 
-    def advance(self, count: int, thin: int, receive: Callable[[slice, int, PyTree], None]) -> Self:
-        """Make `count` draws of each chain. `receive(chains, offset, chunk)` gets them."""
-        if self.step + count * thin >= MOST_STEPS:
+    def settled(self) -> Self:
+        """With nothing under way."""
+        return self
+
+    def check_steps(self, step: int) -> None:
+        if step >= MOST_STEPS:
             raise ValueError("a chain can take 2^32 steps at most; lower thin or add chains")
 
-        kernel = lean(self.warmup.kernel)
-        executable = self.program.compile_for(kernel, self.summarised)
+    def advance(
+        self,
+        count: int,
+        thin: int,
+        receive: Receiver,
+        parts: Sequence[int] = (),
+        clock: Clock | None = None,
+    ) -> Self:
+        """Make `count` draws of each chain. `receive(chains, offset, chunk)` gets those `parts` of
+        them, as `Program.advance` numbers them. It raises `OutOfTime` if the clock runs out."""
+        self.check_steps(self.step + count * thin)
+        kernel, patience = lean(self.warmup.kernel), math.inf if clock is None else clock.patience
+        if (executable := self.program.ready_for(kernel)) is None:
+            with contextlib.nullcontext() if clock is None else clock.progress.compiling():
+                executable = self.program.compile_for(kernel, self.summarised)
 
         def work(index: int, group: slice) -> PyTree:
             states = self.states[index]
@@ -75,20 +98,26 @@ class Chains:
                 used = slice(size), slice(group.stop - group.start)
 
                 def trim(buffers: PyTree, offset: int = offset, used: tuple = used) -> None:
-                    receive(group, offset, jax.tree.map(lambda buffer: buffer[used], buffers))
+                    wanted = jax.tree.map(np.asarray, [buffers[part] for part in parts])
+                    if time.monotonic() > patience:  # nobody is waiting for this any more
+                        raise OutOfTime
+                    receive(group, offset, jax.tree.map(lambda x: x[used], wanted))
 
                 arguments = kernel, states, self.summarised, counters
                 states = self.program.advance(executable, *arguments, receive=trim)
             return states
 
         began, steps = time.perf_counter(), count * thin
-        states = self.placement.map(work, brief=steps * self.step_seconds < _THREAD_SECONDS)
+        states = self.placement.map(work, steps * self.step_seconds < _THREAD_SECONDS, patience)
         each = (time.perf_counter() - began) / steps
         return dataclasses.replace(self, states=states, step=self.step + steps, step_seconds=each)
 
     def started(self) -> Self:
         """Show the warm-up where the chains begin."""
         return dataclasses.replace(self, warmup=self.warmup.start(self._records()))
+
+    def hurried(self) -> Self:
+        return dataclasses.replace(self, warmup=self.warmup.hurry(self._records()))
 
     def warming_again(self) -> Self | None:
         """If sampling has found a far better mode than warm-up knew of."""
@@ -104,15 +133,17 @@ class Chains:
         shares = [records_of(group, on_host=True) for group in self.states]
         return jax.tree.map(lambda *rows: self.placement.join(list(rows)), *shares)
 
-    def warm(self, most_steps: int) -> Self:
+    def warm(self, clock: Clock) -> Self:
         """Go on with the warm-up's current round."""
         count, pace = self.warmup.request()
-        count = min(count, max(most_steps // pace, 1))
+        count = min(count, max(clock.steps() // pace, 1))
         pieces: dict[int, list] = {group.start: [] for group in self.placement.groups}
         chains = self.advance(
             count,
             pace,
-            lambda group, _, chunk: pieces[group.start].append(jax.tree.map(np.copy, chunk[2])),
+            lambda group, _, chunk: pieces[group.start].append(jax.tree.map(np.copy, chunk[0])),
+            [_RECORDS],
+            clock,
         )
         records = {
             label: np.concatenate(
@@ -127,13 +158,16 @@ class Chains:
         warmup = self.warmup.absorb(pooled, count, curvature)
         return dataclasses.replace(chains, warmup=warmup)
 
-    def draw(self, count: int, store: Store) -> Self:
+    def draw(self, store: Store, stop: int, clock: Clock) -> Self:
+        """Make a leg of draws towards the length `stop`."""
+        count = min(stop - store.length, store.room, max(clock.steps() // self.thin, 1))
+
         def receive(group: slice, offset: int, chunk: PyTree) -> None:
             store.write(group, offset, chunk[:2])
-            store.sketch.write(group, store.length + offset, chunk[3])
+            store.sketch.write(group, store.length + offset, chunk[2])
 
         store.sketch.make_room(store.length, count)
-        chains = self.advance(count, self.thin, receive)
+        chains = self.advance(count, self.thin, receive, _DRAWN, clock)
         store.sketch.pool(store.length, count, store.hosts, self.placement.chains)
         store.commit(count)
         return chains
@@ -153,31 +187,34 @@ def drive(
     progress: Progress,
     deadline: float = math.inf,
     saver: Saver | None = None,
+    shared: Interrupts | None = None,
 ) -> Chains:
     """Finish the warm-up, then fill the store up to `stop` draws, or until the deadline.
 
-    The clock sets the length of each leg and the time of each save. Neither affects the draws.
+    The clock sets the length of each leg and the time of each save. Neither affects the draws. But
+    a run that is not saved has no later sitting, so its warm-up must leave time for some.
+    Several processes hold signals back in `shared` between calls too, so that all stop together.
     """
     store.reserve(stop)
-    with Interrupts(wanted=saver is not None) as interrupts:
-        while store.length < stop:
-            step_seconds, late, due, signal = chains.placement.hosts.largest(
-                chains.step_seconds,
-                time.monotonic() > deadline,
-                saver is not None and saver.due,
-                interrupts.received,
-            )
-            if late or signal:
-                interrupts.received = int(signal) or interrupts.received
-                break
-            if saver is not None and due:
-                chains = saver.save(chains, store)
-            began, leg_steps = time.perf_counter(), int(_LEG_SECONDS / step_seconds)
-            if chains.warmup.done:
-                count = min(stop - store.length, store.room, max(leg_steps // chains.thin, 1))
-                chains = chains.draw(count, store).spent("sampling", began)
-                progress.update("sampling", store.length * chains.thin, stop * chains.thin)
-            else:
-                chains = chains.warm(leg_steps).spent("warmup", began)
-                progress.update("warm-up", chains.step, chains.warmup.budget or None)
-        return chains if saver is None else saver.save(chains, store)
+    hosts, allowed = chains.placement.hosts, None
+    with contextlib.nullcontext(shared) if shared else Interrupts(saver is not None) as interrupts:
+        clock = Clock(hosts, deadline, interrupts, progress, _LEG_SECONDS)
+        with contextlib.suppress(OutOfTime):
+            while store.length < stop and not clock.stops(chains.step_seconds):
+                if saver is not None and hosts.largest(saver.due)[0]:
+                    chains = saver.save(chains, store)
+                began, allowed = time.perf_counter(), allowed or clock.left
+                if chains.warmup.done:
+                    chains = chains.draw(store, stop, clock).spent("sampling", began)
+                    progress.update("sampling", store.length * chains.thin, stop * chains.thin)
+                elif saver is None and clock.left < allowed * (
+                    1 - _WARMUP_SHARES[chains.warmup.hurried]
+                ):
+                    chains = chains.hurried()
+                else:
+                    chains = chains.warm(clock).spent("warmup", began)
+                    progress.update("warm-up", chains.step, chains.warmup.budget or None)
+        chains = chains.settled() if saver is None else saver.save(chains.settled(), store)
+        if clock.signalled:
+            interrupts.pass_on()
+        return chains

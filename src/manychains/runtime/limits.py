@@ -1,13 +1,11 @@
 """Refusing a run that could not fit, before anything is allocated for it."""
 
-import functools
 import math
-import os
-from pathlib import Path
 
 import jax
 
 from manychains.core.checks import check_count
+from manychains.core.machine import memory_limit
 from manychains.core.pytrees import PyTree
 from manychains.core.starts import PerChain
 
@@ -30,7 +28,7 @@ def check_size(
     if (needed := chains * (_COPIES * _BYTES * numbers + _OVERHEAD_BYTES)) > memory_limit():
         raise MemoryError(
             f"{chains:,} chains need at least {needed / 1e9:,.1f} GB before they take a step, and "
-            f"this machine has {memory_limit() / 1e9:,.1f} GB of memory. Lower chains: a few dozen "
+            f"this job has {memory_limit() / 1e9:,.1f} GB of memory. Lower chains: a few dozen "
             "keep a CPU busy, and a few thousand a GPU"
         )
     if held:  # a kept number and a statistic
@@ -46,7 +44,7 @@ def check_particles(name: str, value: object, minimum: int = 1) -> int:
     """`check_count` for particles or simulations, which are all held at once."""
     if (needed := (count := check_count(name, value, minimum)) * _PARTICLE_BYTES) > memory_limit():
         raise MemoryError(
-            f"{name}={count:,} needs at least {needed / 1e9:,.1f} GB, and this machine has "
+            f"{name}={count:,} needs at least {needed / 1e9:,.1f} GB, and this job has "
             f"{memory_limit() / 1e9:,.1f} GB of memory. Lower {name}"
         )
     return count
@@ -56,20 +54,7 @@ def check_draws_fit(chains: int, draws: int, needed: int, limit: float) -> None:
     if needed > 0.8 * limit:
         raise MemoryError(
             f"{chains:,} chains of {draws:,} draws need at least {needed / 1e9:,.1f} GB, "
-            f"and this machine has {limit / 1e9:,.1f} GB of memory. Take fewer draws "
+            f"and this job has {limit / 1e9:,.1f} GB of memory. Take fewer draws "
             "further apart with thin=, store less of each with keep=, stream them to disk "
             "with checkpoint=, or keep only their summary with keep_draws=False"
         )
-
-
-@functools.cache
-def memory_limit() -> float:
-    """The bytes of memory that the machine, or the container, has."""
-    limits = [math.inf]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        path = Path("/sys/fs/cgroup") / name
-        if path.exists() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)

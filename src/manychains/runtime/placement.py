@@ -1,15 +1,19 @@
 """Where chains run: in groups of equal size, shared among the cores or the devices."""
 
 import functools
+import math
 import os
+import threading
+import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
 import jax
 import numpy as np
 
+from manychains.core.machine import cores
 from manychains.core.numerics import Array
 from manychains.core.pytrees import PyTree
 from manychains.core.tracing import jit_is_off
@@ -22,10 +26,11 @@ _CACHE_BYTES, _MEMORY_BYTES = 2**16, 2**27
 _VECTOR_LANES = 8
 _LIVE_ARRAYS = 32  # of the largest size, to allow for at once on an accelerator
 _ONE_DEVICE = Hardware()
+ABANDONED = "manychains, out of time"  # the name of a thread whose leg is no longer waited for
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class OutOfTime(Exception):
+    """A leg was still running after the deadline. The chains are as they were before it."""
 
 
 def default_chains(hardware: Hardware = _ONE_DEVICE) -> int:
@@ -35,7 +40,7 @@ def default_chains(hardware: Hardware = _ONE_DEVICE) -> int:
 
 def group_limit(footprint: int, hardware: Hardware) -> float:
     """How many to run side by side, of things whose largest arrays have so many bytes."""
-    if hardware.on_cpu:
+    if hardware.on_cpu and not hardware.resident:
         return min(max(_CACHE_BYTES // footprint, _VECTOR_LANES), _MEMORY_BYTES // footprint)
     return hardware.memory() / (_LIVE_ARRAYS * footprint)
 
@@ -64,7 +69,7 @@ class Placement:
             raise ValueError(f"chains must be a multiple of the {hosts.count} processes: {chains}")
         own = chains // hosts.count
         most = int(min(group_limit(footprint, hardware), own))
-        threads = min(cores(), own) if hardware.on_cpu and hardware.mesh is None else 1
+        threads = min(cores(), own) if hardware.threaded else 1
         lanes = threads * hardware.width
         groups = lanes * -(-own // (lanes * max(most, 1)))
         least = -int(hosts.largest(-own // groups)[0])  # that any process wants
@@ -117,10 +122,15 @@ class Placement:
         """Undo `share`: the rows of all chains, from those of this process's groups."""
         return self.hosts.gather(np.concatenate(shares)[: self.chains // self.hosts.count])
 
-    def map(self, work: Callable[[int, slice], T], brief: bool = False) -> list[T]:
-        """Call `work(index, group)` for every group; all in this thread if it is `brief`."""
+    def map(
+        self, work: Callable[[int, slice], T], brief: bool = False, patience: float = math.inf
+    ) -> list[T]:
+        """Call `work(index, group)` for every group; all in this thread if it is `brief`.
+
+        At the monotonic time `patience`, it leaves the work running and raises `OutOfTime`.
+        """
         groups = list(enumerate(self.groups))
-        if brief or jit_is_off():  # a debugger wants one thread
+        if (brief and patience == math.inf) or jit_is_off():  # a debugger wants one thread
             return [work(*group) for group in groups]
         x64 = jax.enable_x64.value  # which a context manager sets for one thread only
 
@@ -128,12 +138,35 @@ class Placement:
             with jax.enable_x64(x64):
                 return [work(*group) for group in groups[thread :: self.threads]]
 
-        others = [_pool().submit(run, thread) for thread in range(1, self.threads)]
-        try:
-            results = [run(0), *(future.result() for future in others)]
-        finally:
-            wait(others)
+        if patience < math.inf:
+            results = _within(patience, run, self.threads)
+        else:
+            others = [_pool().submit(run, thread) for thread in range(1, self.threads)]
+            try:
+                results = [run(0), *(future.result() for future in others)]
+            finally:
+                wait(others)
         return [results[i % self.threads][i // self.threads] for i, _ in groups]
+
+
+def _within(patience: float, run: Callable[[int], T], count: int) -> list[T]:
+    """In threads of their own, which hold up neither later runs nor the interpreter's exit."""
+    futures: list[Future[T]] = [Future() for _ in range(count)]
+
+    def fulfil(index: int) -> None:
+        try:
+            futures[index].set_result(run(index))
+        except BaseException as error:
+            futures[index].set_exception(error)
+
+    threads = [threading.Thread(target=fulfil, args=[i], daemon=True) for i in range(count)]
+    for thread in threads:
+        thread.start()
+    if wait(futures, min(max(patience - time.monotonic(), 0), threading.TIMEOUT_MAX)).not_done:
+        for thread in threads:
+            thread.name = ABANDONED
+        raise OutOfTime
+    return [future.result() for future in futures]
 
 
 @functools.cache

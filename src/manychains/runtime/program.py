@@ -23,9 +23,9 @@ from manychains.core.numerics import Array, in_batches
 from manychains.core.pytrees import PyTree, find
 from manychains.core.random import chain_keys, with_suitable_key
 from manychains.core.target import Target
-from manychains.core.tracing import jit_is_off
+from manychains.core.tracing import full_precision, jit_is_off
 from manychains.kernels.curvature import curvature_at
-from manychains.kernels.vector import VectorState
+from manychains.kernels.vector import VectorState, usable
 from manychains.runtime.devices import AXIS, able_partitioner
 from manychains.runtime.model import Model
 from manychains.runtime.rewriting import rewritten_for_cpu
@@ -33,6 +33,7 @@ from manychains.runtime.rewriting import rewritten_for_cpu
 T = TypeVar("T")
 
 _CHUNK_BYTES, _CHUNK_DRAWS = 2**21, 1024
+_MOST_PROBES = 64  # points in a call for the curvature, which is wanted at a few dozen
 _ZERO = np.uint32(0)
 
 
@@ -73,21 +74,38 @@ class Program:
             plain = data if mesh is None else _reshaped(data, lambda shape: shape)
             kernel = lean(kernel)
             _, self._info = self._step.eval_shape(kernel, self._states, plain, counters, _ZERO)
-            one = self._observe.eval_shape(self._states, self._info, plain)
-            each = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(one))
-            self.capacity = int(np.clip(_CHUNK_BYTES // each, 1, _CHUNK_DRAWS))
+            self.seen = self._observe.eval_shape(self._states, self._info, plain)
+            one = self._buffered(self.seen)
+            self.capacity = self._capacity(
+                sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(one))
+            )
+            self.stats_layout = Layout.of(_reshaped(self._info, lambda shape: shape[1:]))
             self.shapes = _reshaped(one, lambda shape: (self.capacity, width, *shape[1:]))
             self.compile_for(kernel, data)
             self.begin = jax.disable_jit(False)(begun.result())
-        self.stats_layout = Layout.of(_reshaped(self._info, lambda shape: shape[1:]))
         self._spare_buffers: list[PyTree] = []
+
+    def _buffered(self, seen: PyTree) -> PyTree:
+        """The parts of what is `_observe`d that a chunk holds."""
+        return seen
+
+    def _capacity(self, draw_bytes: int) -> int:
+        return int(np.clip(_CHUNK_BYTES // draw_bytes, 1, _CHUNK_DRAWS))
+
+    def _compiled(self, lowered: jax.stages.Lowered) -> Callable:
+        return _compile(lowered, self._options)
+
+    def usable(self, states: PyTree) -> np.ndarray:
+        """Which chains of a call have begun with a finite state."""
+        return np.asarray(usable(states, jax.tree.leaves(states)[0].shape[0]))
+
+    def ready_for(self, kernel: Kernel) -> Callable | None:
+        return self._advance_slowly if jit_is_off() else self.executables.get(signature(kernel))
 
     def compile_for(self, kernel: Kernel, data: PyTree) -> Callable:
         """The executable for `advance`. Warm-up may give a kernel a part that needs another."""
-        if jit_is_off():
-            return self._advance_slowly
-        if (form := signature(kernel)) in self.executables:
-            return self.executables[form]
+        if (ready := self.ready_for(kernel)) is not None:
+            return ready
         width = jax.tree.leaves(self.shapes)[0].shape[1]
         states = _reshaped(self._states, lambda shape: (width, *shape[1:]))
         whole, chains, chunk = jax.P(), jax.P(AXIS), jax.P(None, AXIS)
@@ -96,14 +114,13 @@ class Program:
         counters = make_counters(np.zeros(2, np.uint32), 0)
         with able_partitioner(self.mesh):
             lowered = advance.lower(self.shapes, kernel, states, data, counters)
-            self.executables[form] = _compile(lowered, self._options)
-        return self.executables[form]
+            return self.executables.setdefault(signature(kernel), self._compiled(lowered))
 
     def advance(self, executable: Callable, *arguments: PyTree, receive: Callable) -> PyTree:
         """Run on (kernel, states, data, counters), and return the new states.
 
-        `receive` gets (kept rows, rows of statistics, records, watched row) on the host, as
-        (capacity, chain, ...), and must copy what it wants: the buffers are used again, because
+        `receive` gets (kept rows, rows of statistics, records, watched row), as (capacity, chain,
+        ...), and must fetch and copy what it wants: the buffers are used again, because
         fresh memory costs more than a short chunk does.
         """
         try:
@@ -112,7 +129,7 @@ class Program:
             buffers = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.shapes)
             buffers = self.place(buffers, axis=1)
         buffers, states = executable(buffers, *arguments)
-        receive(jax.tree.map(np.asarray, buffers))
+        receive(buffers)
         self._spare_buffers.append(buffers)
         return states
 
@@ -120,7 +137,9 @@ class Program:
         """A `Curvature` on the host. It is compiled when first used, which most runs never do."""
         dtype = find(VectorState, self._states)[0].layout.dtype
         pair = [x.astype(dtype) for x in np.broadcast_arrays(points, directions)]
-        return in_batches(lambda rows: self._curvature(rows, data), self.chains, *pair)
+        return in_batches(
+            lambda rows: self._curvature(rows, data), min(self.chains, _MOST_PROBES), *pair
+        )
 
     def place(self, arrays: PyTree, axis: int = 0) -> PyTree:
         """Deal out host arrays to the devices, by their axis of chains."""
@@ -131,7 +150,7 @@ class Program:
     @jax.disable_jit(False)
     def trace_step(self, kernel: Kernel, data: PyTree) -> ClosedJaxpr:
         """The jaxpr of one step of a group."""
-        counters = make_counters(np.zeros(2, np.uint32), 0)
+        counters = make_counters(np.zeros(2, np.uint32), 0)[:-1]  # stored runs know it by this form
         return self._step.trace(lean(kernel), self._states, data, counters, _ZERO).jaxpr
 
     def _jit(
@@ -164,7 +183,8 @@ class Program:
         self, kernel: Kernel, states: PyTree, data: PyTree, counters: jax.Array, steps_on: jax.Array
     ) -> tuple[PyTree, Info]:
         keys = self._keys(counters, steps_on)
-        return scan.step_chains(kernel, keys, states, self.model.target(data))
+        with full_precision():  # for a kernel of the user's, and the rules of their derivatives
+            return scan.step_chains(kernel, keys, states, self.model.target(data))
 
     def _curvature_group(self, rows: jax.Array, data: PyTree) -> jax.Array:
         layout, target = find(VectorState, self._states)[0].layout, self.model.target(data)
@@ -181,30 +201,33 @@ class Program:
         watched = self.model.watch(position, kept)
         return Layout.to_rows(kept), Layout.to_rows(info), records_of(state), watched
 
+    def _move(
+        self, kernel: Kernel, states: PyTree, data: PyTree, counters: jax.Array, index: jax.Array
+    ) -> tuple[PyTree, Info]:
+        """The steps of a call's draw."""
+        step, thin = self._quickened(self._step), counters[5]
+        if not self.thins:
+            return step(kernel, states, data, counters, index)
+
+        def tallied(inner: jax.Array, carry: tuple) -> PyTree:
+            states, info = step(kernel, carry[0], data, counters, index * thin + inner)
+            return states, infos.add(carry[1], info)
+
+        states, tally = lax.fori_loop(_ZERO, thin, tallied, (states, infos.empty_tally(self._info)))
+        return states, infos.close(tally)
+
     def _advance(
         self, buffers: PyTree, kernel: Kernel, states: PyTree, data: PyTree, counters: jax.Array
     ) -> PyTree:
-        count, thin = counters[4], counters[5]
-        step = self._quickened(self._step)
-
-        def move(states: PyTree, index: jax.Array) -> tuple[PyTree, Info]:
-            if not self.thins:
-                return step(kernel, states, data, counters, index)
-
-            def tallied(inner: jax.Array, carry: tuple) -> PyTree:
-                states, info = step(kernel, carry[0], data, counters, index * thin + inner)
-                return states, infos.add(carry[1], info)
-
-            start = states, infos.empty_tally(self._info)
-            states, tally = lax.fori_loop(_ZERO, thin, tallied, start)
-            return states, infos.close(tally)
-
         def draw(index: jax.Array, carry: tuple) -> PyTree:
-            states, info = move(carry[1], index)
-            put = functools.partial(lax.dynamic_update_index_in_dim, index=index, axis=0)
-            return jax.tree.map(put, carry[0], self._observe(states, info, data)), states
+            states, info = self._move(kernel, carry[1], data, counters, index)
+            put = functools.partial(
+                lax.dynamic_update_index_in_dim, index=counters[6] + index, axis=0
+            )
+            seen = self._buffered(self._observe(states, info, data))
+            return jax.tree.map(put, carry[0], seen), states
 
-        return lax.fori_loop(_ZERO, count, draw, (buffers, states))
+        return lax.fori_loop(_ZERO, counters[4], draw, (buffers, states))
 
     def _advance_slowly(
         self, buffers: PyTree, kernel: Kernel, states: PyTree, data: PyTree, counters: np.ndarray
@@ -212,7 +235,7 @@ class Program:
         """`_advance` under `jax.disable_jit()`, a chain at a time: `vmap` would hide the values
         from `print` and from a debugger."""
         buffers, target = jax.tree.map(np.array, buffers), self.model.target(data)
-        first, step, count, thin = counters[2:].tolist()
+        first, step, count, thin = counters[2:6].tolist()
         moved = []
         for chain in range(jax.tree.leaves(buffers)[0].shape[1]):
             state = jax.tree.map(operator.itemgetter(chain), states)
@@ -245,10 +268,16 @@ def _reshaped(arrays: PyTree, change: Callable[[tuple], tuple]) -> PyTree:
 
 
 def make_counters(
-    seed: np.ndarray, first_chain: int, step: int = 0, count: int = 0, thin: int = 1
+    seed: np.ndarray,
+    first_chain: int,
+    step: int = 0,
+    count: int = 0,
+    thin: int = 1,
+    row: int = 0,
+    *more: int,
 ) -> np.ndarray:
-    """The small whole numbers of a call, as one argument."""
-    return np.array([*seed, first_chain, step, count, thin], np.uint32)
+    """The small whole numbers of a call, as one argument. Its first draw goes in the `row`."""
+    return np.array([*seed, first_chain, step, count, thin, row, *more], np.uint32)
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict) -> Callable:

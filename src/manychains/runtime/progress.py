@@ -1,13 +1,16 @@
 """The progress bar, or lines for a log file."""
 
+import contextlib
 import math
 import sys
+import threading
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from manychains.core.checks import check_choice
 
-_LOG_SECONDS = 30.0
+_LOG_SECONDS, _TICK_SECONDS = 30.0, 0.5
 
 
 class Progress:
@@ -42,6 +45,29 @@ class Progress:
                 )
             self.bar.total = total
             self.bar.update(done - self.bar.n)
+
+    @contextlib.contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Show the time that passes in this block, on a line that then goes."""
+        self.note("compiling")
+        if not self.shown or self.logs:
+            yield
+            return
+        from tqdm.auto import tqdm
+
+        ended, form = threading.Event(), "compiling: {elapsed}"
+        with tqdm(bar_format=form, leave=False, delay=self.delay, miniters=0) as line:
+
+            def tick() -> None:
+                while not ended.wait(_TICK_SECONDS):
+                    line.update(0)
+
+            (ticker := threading.Thread(target=tick, daemon=True)).start()
+            try:
+                yield
+            finally:
+                ended.set()
+                ticker.join()
 
     def note(self, text: str) -> None:
         """An event that belongs in a log."""

@@ -58,6 +58,13 @@ class Sketch:
             own = self.rows[self.held(start) : self.held(start + len(chunk)), chains]
             own[...] = chunk[(self.first - start) % self.stride :: self.stride, : own.shape[1]]
 
+    def put(self, chains: slice, draws: np.ndarray, rows: np.ndarray) -> None:
+        """Take the first `rows`, which are of these `draws`, unless those have been thinned out."""
+        places, off = np.divmod(draws - self.first, self.stride)
+        self.rows[places[off == 0], chains] = rows[
+            np.flatnonzero(off == 0), : chains.stop - chains.start
+        ]
+
     def pool(self, length: int, count: int, hosts: Hosts, chains: int) -> None:
         """Give every process the rows that the others have made in a leg of `count` draws."""
         new = self.rows[self.held(length) : self.held(length + count)]

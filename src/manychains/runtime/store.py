@@ -10,19 +10,21 @@ import numpy as np
 
 from manychains.core.info import Info
 from manychains.core.layout import Layout
+from manychains.core.machine import memory_limit
 from manychains.core.pytrees import PyTree, scalar_names
 from manychains.diagnostics import summary
 from manychains.diagnostics.parameters import Watched
-from manychains.diagnostics.streaming import Digest
+from manychains.diagnostics.streaming import Digest, Sums
 from manychains.diagnostics.totals import Totals
 from manychains.diagnostics.verdict import Evidence
 from manychains.runtime.devices import Hosts
-from manychains.runtime.limits import check_draws_fit, memory_limit
+from manychains.runtime.limits import check_draws_fit
 from manychains.runtime.sketch import Sketch
 
 Rows = tuple[dict[str, np.ndarray], dict[str, np.ndarray]]  # kept values and statistics, by dtype
 
 _SUMMED_BYTES, _MOST_BUFFERED = 2**22, 2**13
+_FEWEST_SUMMED = 256  # draws of all chains in a block, as the first must show where the tails are
 
 
 @dataclass(frozen=True)
@@ -168,7 +170,8 @@ class SummingStore(Store):
 
     def __init__(self, contents: Contents, hosts: Hosts) -> None:
         super().__init__(contents, hosts)
-        self.rows = contents.rows(contents.chains, contents.block(_SUMMED_BYTES))
+        block = max(contents.block(_SUMMED_BYTES), -(-_FEWEST_SUMMED // contents.chains))
+        self.rows = contents.rows(contents.chains, block)
         self.digest = Digest.empty(contents.chains, contents.kept.size)
 
     def commit(self, count: int) -> None:
@@ -176,6 +179,11 @@ class SummingStore(Store):
         if not self.room:
             self.digest.add(*self.contents.view(self.rows, self.filled))
             self.first_draw = self.length
+
+    def hold(self, draws: Sums, heights: Sums) -> None:
+        """Take the sums of all draws so far, from devices that keep them."""
+        self.digest = Digest(draws, heights, self.digest.totals)
+        self.length = self.first_draw = draws.count
 
     def prefix(self, length: int) -> int:
         return self.length

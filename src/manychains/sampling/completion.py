@@ -1,6 +1,8 @@
 """Driving chains to a goal, and judging where they got."""
 
+import contextlib
 import dataclasses
+import functools
 import itertools
 import time
 
@@ -16,6 +18,8 @@ from manychains.runtime import walls
 from manychains.runtime.driver import Chains, drive
 from manychains.runtime.positions import positions_of, shared_starts
 from manychains.runtime.progress import Progress
+from manychains.runtime.scene import sets_scene
+from manychains.runtime.signals import Interrupts
 from manychains.runtime.store import Store
 from manychains.sampling.run import Run, Workings
 from manychains.sampling.stopping import Goal
@@ -37,27 +41,28 @@ def complete(
     if not chains.step:
         chains = dataclasses.replace(chains, shared=shared_starts(chains))
     hosts = chains.placement.hosts
-    try:
+    shared = Interrupts(wanted=True) if hosts.count > 1 else None
+    reach = functools.partial(_reach, goal, progress, shared)
+    with shared or contextlib.nullcontext(), contextlib.closing(progress):
         if isinstance(home, Store):
             store, first = home, not chains.step
-            chains, length, verdict = _reach(goal, chains, store, progress, None, inspection)
+            chains, length, verdict = reach(chains, store, None, inspection)
             late = hosts.largest(time.monotonic() > goal.deadline)[0]
             if first and not (verdict.converged or late) and (again := chains.warming_again()):
                 progress.note("a chain has found a far better mode, so warm-up will go on")
                 home = store = type(home)(home.contents, hosts)
-                chains, length, verdict = _reach(goal, again, store, progress, None, None)
+                chains, length, verdict = reach(again, store, None, None)
         else:
             with home.held(chains) as (chains, store):
                 if home.restarting:
                     progress.note("the save is from other software, so warm-up will begin again")
                 if chains.step:
                     progress.note(f"resuming after {chains.step:,} steps")
-                chains, length, verdict = _reach(goal, chains, store, progress, home, inspection)
+                chains, length, verdict = reach(chains, store, home, inspection)
                 if length == store.length:
                     home.record(verdict, chains, length)
-    finally:
-        progress.close()
 
+    @sets_scene
     def go_on(draws: int, shown: bool | str, model: dict[str, object]) -> Run:
         if model:
             raise TypeError(f"this run knows its model, so extend takes no {', '.join(model)}")
@@ -76,9 +81,10 @@ def complete(
 
 def _reach(
     goal: Goal,
+    progress: Progress,
+    shared: Interrupts | None,
     chains: Chains,
     store: Store,
-    progress: Progress,
     saver: Checkpoint | None,
     inspection: Inspection | None,
 ) -> tuple[Chains, int, Verdict]:
@@ -87,7 +93,7 @@ def _reach(
     stops, shortfall = list(goal.stops()), ""
     for stop, following in itertools.zip_longest(stops, stops[1:]):
         if store.length < stop:
-            chains = drive(chains, store, stop, progress, goal.deadline, saver)
+            chains = drive(chains, store, stop, progress, goal.deadline, saver, shared)
         length = store.prefix(stop)
         ending = (
             "max_seconds" if length < stop

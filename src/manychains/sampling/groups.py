@@ -19,6 +19,7 @@ from manychains.core import info as infos
 from manychains.core.arrays import as_data
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel
+from manychains.core.machine import cores, memory_limit
 from manychains.core.numerics import Array
 from manychains.core.pytrees import PyTree, find, scalar_names
 from manychains.core.random import chain_keys
@@ -29,9 +30,9 @@ from manychains.diagnostics.problems import ENOUGH_DRAWS
 from manychains.diagnostics.summaries import QUANTILES, summarise_each
 from manychains.kernels.vector import usable
 from manychains.runtime.devices import Hardware
-from manychains.runtime.limits import check_draws_fit, memory_limit
+from manychains.runtime.limits import check_draws_fit
 from manychains.runtime.model import Model
-from manychains.runtime.placement import Placement, cores, group_limit
+from manychains.runtime.placement import Placement, group_limit
 from manychains.runtime.program import jit_with
 from manychains.sampling.launch import Launch
 from manychains.sampling.starts import ATTEMPTS, replace_bad

@@ -1,8 +1,10 @@
 """`sample`: from a log density to a diagnosed posterior."""
 
+import dataclasses
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -28,6 +30,8 @@ from manychains.runtime.model import Model
 from manychains.runtime.placement import Placement, default_chains
 from manychains.runtime.program import signature
 from manychains.runtime.progress import Progress
+from manychains.runtime.resident import ResidentChains
+from manychains.runtime.scene import sets_scene
 from manychains.runtime.store import MemoryStore, SummingStore
 from manychains.sampling import starts
 from manychains.sampling.completion import complete
@@ -39,6 +43,7 @@ from manychains.storage.checkpoints import Checkpoint
 from manychains.storage.folder import Folder
 
 
+@sets_scene
 def sample(
     key: jax.Array,
     logdensity: Callable | None,
@@ -57,6 +62,7 @@ def sample(
     checkpoint: str | os.PathLike | None = None,
     devices: int | Sequence[jax.Device] | None = None,
     progress: bool | str = "auto",
+    on_device: bool | None = None,
 ) -> Run:
     """Draw from the distribution with the given unnormalised log density, and diagnose the draws.
 
@@ -83,6 +89,8 @@ def sample(
         devices: A list of devices, or how many of each process's to use. By default, all of them.
         progress: True, False, "log" for timed lines, or "auto" for a bar on a terminal or in a
             notebook.
+        on_device: Whether warm-up and the running sums stay on the devices. By default they do,
+            unless those are CPUs.
 
     >>> def logdensity(p, y):
     ...     return jnp.sum(jax.scipy.stats.norm.logpdf(y, p["mu"], p["sigma"]))
@@ -95,7 +103,8 @@ def sample(
     """
     refuse_tracers("sample", key, logdensity, init, data, kernel, keep)
     began = time.perf_counter()
-    key, hardware = check_key(key), Hardware.choose(devices)
+    check_choice("on_device", on_device, (None, True, False))
+    key, hardware = check_key(key), Hardware.choose(devices, on_device)
     seed, hosts = host_seed(key), hardware.hosts
     bar = Progress(progress, silent=hosts.index > 0)
     keep_draws = bool(check_choice("keep_draws", keep_draws, (True, False)))
@@ -105,8 +114,9 @@ def sample(
     given = hmc() if kernel is None else jax.device_get(check_kernel("kernel", kernel))
     folder = None if checkpoint is None else Folder.at("checkpoint", checkpoint)
     # What depends on the machine is as it was when a stored run began.
-    fresh = default_chains(hardware), None
-    usual, size = (folder and folder.grouping()) or fresh
+    fresh = default_chains(hardware), None, None
+    usual, size, resident = (folder and folder.grouping()) or fresh
+    hardware = hardware if resident is None else Hardware.choose(devices, resident)
     count = count_chains(chains, init, usual)
     warmup = None if warmup is None else check_count("warmup", warmup, minimum=0)
     inspection = Inspection(data)
@@ -127,7 +137,8 @@ def sample(
         positions = promote(positions, model.roles)
         summarised = hardware.replicate(model.summarised(data))
         cost = model.expense(summarised)
-        kernel = given if warmup == 0 else attach(given, Context(*cost))
+        context = Context(*cost, branches=not hardware.resident)
+        kernel = given if warmup == 0 else attach(given, context)
         kernel = kernel.prepare(scan.first_chain(positions), model.target(data))
         leaves, structure = jax.tree.flatten(kernel)
         kernel = jax.tree.unflatten(structure, as_arrays(tuple(leaves), "kernel"))
@@ -136,15 +147,15 @@ def sample(
         schedule = Warmup.plan(
             kernel, count, warmup, not find(Adapted, given), cost.footprint < CHEAP
         )
+        schedule = dataclasses.replace(schedule, whole_rounds=hardware.resident)
         thins = max(thin, schedule.pace) > 1
         program, states = starts.begin(
-            model, kernel, placement, thins, init, positions, summarised, seed
+            model, kernel, placement, thins, init, positions, summarised, seed, bar
         )
 
         held = inspection.doubts, (logdensity, keep)
-        begun = Chains(
-            program, placement, summarised, seed, thin, schedule, states, *held
-        ).started()
+        kind: Any = ResidentChains if hardware.resident else Chains
+        begun = kind(program, placement, summarised, seed, thin, schedule, states, *held).started()
         if folder is not None or hosts.count > 1:
             settings = {"chains": count, "warmup": warmup, "thin": thin, "keep_draws": keep_draws}
             start = scan.first_chain(positions)

@@ -23,6 +23,7 @@ from manychains.runtime.limits import check_size
 from manychains.runtime.model import Model
 from manychains.runtime.program import signature
 from manychains.runtime.progress import Progress
+from manychains.runtime.scene import sets_scene
 from manychains.sampling.fits import Fits
 from manychains.sampling.groups import DataSets, Groups, Lengths
 from manychains.sampling.launch import Launch, example_of
@@ -36,6 +37,7 @@ _SECOND_THIN = 4  # for a data set that is fitted again, in case its chains are 
 _LEAST_TO_CONVERGE = 2 * ENOUGH_ESS  # draws; whoever asks for fewer wants no second fit
 
 
+@sets_scene
 def sample_each(
     key: jax.Array,
     logdensity: Callable | None,
@@ -117,7 +119,7 @@ def sample_each(
     # The default device, but said outright: None would mean all, and those of other processes too.
     device = groups.lanes[0] or (None if jax.default_device.value else jax.local_devices()[0])
     options = {"kernel": kernel, "constraints": constraints, "keep": keep, "devices": device}
-    options |= {"draws": draws, "warmup": warmup, "progress": False}
+    options |= {"draws": draws, "warmup": warmup, "progress": False, "on_device": False}
     with contextlib.closing(bar), unannounced():
         for done, index in enumerate(again, 1):
             options["thin"] = thin * (_SECOND_THIN if persists and index in ledger.unsettled else 1)

@@ -16,11 +16,12 @@ from manychains.core.scan import first_chain
 from manychains.core.starts import PerChain
 from manychains.core.target import Target
 from manychains.kernels.roles import promote
-from manychains.kernels.vector import usable
 from manychains.runtime.devices import able_partitioner
 from manychains.runtime.model import Model
 from manychains.runtime.placement import Placement
 from manychains.runtime.program import Program, jit_with, make_counters, quick, signature
+from manychains.runtime.progress import Progress
+from manychains.runtime.resident_program import ResidentProgram
 from manychains.runtime.sufficient import plain_data
 from manychains.sampling.spreading import free_layout, spread
 
@@ -40,9 +41,10 @@ def begin(
     positions: PyTree,
     data: PyTree,
     seed: np.ndarray,
+    progress: Progress,
 ) -> tuple[Program, list[PyTree]]:
     """Start every chain, drawing again for those whose random start is impossible."""
-    program = _program(model, kernel, placement, thins, positions, data)
+    program = _program(model, kernel, placement, thins, positions, data, progress)
     one, generator = first_chain(positions), np.random.default_rng(seed)
     layout = free_layout(one, model.roles, model.target(data))
     spreads = layout.size and not (callable(init) or isinstance(init, PerChain))
@@ -66,7 +68,7 @@ def begin(
     )
     for attempt in range(1, attempts + 1):
         states = placement.map(start, brief=True)
-        good = placement.join([usable(group, placement.width) for group in states])
+        good = placement.join([program.usable(group) for group in states])
         if good.all():
             return program, states
         if attempt < attempts:
@@ -83,16 +85,29 @@ def replace_bad(good: np.ndarray, old: PyTree, new: PyTree) -> PyTree:
 
 
 def _program(
-    model: Model, kernel: Kernel, placement: Placement, thins: bool, positions: PyTree, data: PyTree
+    model: Model,
+    kernel: Kernel,
+    placement: Placement,
+    thins: bool,
+    positions: PyTree,
+    data: PyTree,
+    progress: Progress,
 ) -> Program:
     mesh = placement.hardware.mesh
-    variant = signature((kernel, data)), placement.size, placement.threads, mesh, thins
+    variant = (
+        signature((kernel, data)),
+        placement.size,
+        placement.threads,
+        placement.hardware,
+        thins,
+    )
     if variant not in model.programs:
         precise = all(leaf.dtype != np.float32 for leaf in jax.tree.leaves((positions, data)))
         options = placement.compiler_options(model.expense(data).footprint, precise)
         some = placement.share(positions, placement.groups[0])
-        with able_partitioner(mesh):
-            model.programs[variant] = Program(model, kernel, some, data, thins, options, mesh)
+        kind = ResidentProgram if placement.hardware.resident else Program
+        with able_partitioner(mesh), progress.compiling():
+            model.programs[variant] = kind(model, kernel, some, data, thins, options, mesh)
     return model.programs[variant]
 
 

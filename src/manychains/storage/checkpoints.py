@@ -3,7 +3,7 @@
 import contextlib
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from manychains.diagnostics.verdict import Verdict
@@ -46,6 +46,7 @@ class Checkpoint:
         chunk = contents.chains // self.hosts.count, contents.block(BLOCK_BYTES)
         manifest = described | {
             "group_size": chains.placement.size,
+            "on_device": chains.placement.hardware.resident,
             "fixed": model.fixed,
             "continuous": model.continuous,
             "filtered": model.keep is not None,
@@ -58,6 +59,7 @@ class Checkpoint:
         self._history: list[str] = []  # remarks on the draws that other software made
         self._pending: list[str] = []  # to join them, if this software makes any
         self._next_save = 0.0
+        self._confirm: Callable[[], None] = lambda: None  # that the folder is still this run's
 
     @contextlib.contextmanager
     def held(self, chains: Chains) -> Iterator[tuple[Chains, Store]]:
@@ -65,7 +67,7 @@ class Checkpoint:
         with contextlib.ExitStack() as stack:
             with self.hosts.together():
                 self._compare()  # so that not even a lock is put in another run's folder
-                stack.enter_context(self.folder.locked(self.hosts.index))
+                self._confirm = stack.enter_context(self.folder.locked(self.hosts.index))
                 stored = self._compare()
                 save = self.folder.latest_save((*snapshots.PARTS, *STORE_PARTS))
                 manifest = self._settle(stored, chains, save)
@@ -88,10 +90,12 @@ class Checkpoint:
 
     @property
     def due(self) -> bool:
+        self._confirm()
         return time.monotonic() >= self._next_save
 
     def save(self, chains: Chains, store: Store) -> Chains:
         """The draws go first, so that a save never counts any that are not on the disk."""
+        self._confirm()
         began, save = time.perf_counter(), snapshots.take(chains, store.length)
         writing = time.perf_counter()  # the first snapshot compiles, which says nothing of the next
         self._history, self._pending, self.restarting = self._history + self._pending, [], False

@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from manychains.core.optional import require
+from manychains.storage import locks
 from manychains.storage.files import UNFINISHED, replacing, sync_folder, write_json
 from manychains.storage.software import software
 
@@ -68,13 +69,16 @@ class Folder:
             )
         return manifest
 
-    def grouping(self) -> tuple[int, int | None] | None:
-        """The stored run's number of chains and, if this software chose it, that of a group."""
+    def grouping(self) -> tuple[int, int | None, bool | None] | None:
+        """The stored run's number of chains; and, if this software chose them, that of a group and
+        whether it runs `on_device`."""
         self.check_vacant()
         if (manifest := self.manifest()) is None:
             return None
-        size = manifest["group_size"] if manifest["software"] == software() else None
-        return manifest["settings"]["chains"], size
+        chains = manifest["settings"]["chains"]
+        if manifest["software"] != software():
+            return chains, None, None
+        return chains, manifest["group_size"], manifest.get("on_device", False)
 
     def check_vacant(self) -> None:
         """Refuse to begin a run among files that are not ours."""
@@ -93,23 +97,24 @@ class Folder:
         sync_folder(self.path.parent)
 
     @contextlib.contextmanager
-    def locked(self, process: int) -> Iterator[None]:
-        """The operating system holds the lock, and frees it however the process ends."""
-        import filelock
+    def locked(self, process: int) -> Iterator[Callable[[], None]]:
+        """Yield a function to call before writing, in case the lock was a lease that has lapsed."""
+
+        def confirm() -> None:
+            if not is_ours():
+                raise BlockingIOError(
+                    f"this run stalled, and another has taken over {self}. Let that one go on"
+                )
 
         (self.path / "locks").mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self.path / "locks" / str(process), blocking=False)
         try:
-            lock.acquire()
-        except filelock.Timeout:
+            with locks.held(self.path / "locks" / str(process)) as is_ours:
+                yield confirm
+        except locks.Busy:
             raise BlockingIOError(
                 f"{self} is in use by a live run. Wait for it, stop it, or choose another folder. "
                 "mc.load can read it meanwhile"
             ) from None
-        try:
-            yield
-        finally:
-            lock.release()
 
     def write_save(self, save: Save) -> None:
         """The moment that the file appears, this is where the run resumes from."""

@@ -6,7 +6,8 @@ The names are part of the stored format, so they are spelt out and follow no cla
 import jax
 import numpy as np
 
-from manychains.diagnostics.streaming import Digest, Moments
+from manychains.diagnostics.histogram import Grid
+from manychains.diagnostics.streaming import Digest, Moments, Sums
 from manychains.diagnostics.totals import Totals
 from manychains.runtime.store import SummingStore
 from manychains.storage.arrays import blank
@@ -44,10 +45,20 @@ class SavedSums(SummingStore):
         totals.add(pending)
 
 
-def _named(moments: Moments) -> dict:
-    sizes = {"count": moments.count, "width": moments.width}
-    return {"origin": moments.origin, "sums": moments.sums} | sizes
+def _named(sums: Sums) -> dict:
+    moments = sums.on_host()
+    named: dict = {"count": moments.count, "width": moments.width}
+    named |= {"origin": moments.origin, "sums": moments.sums[:2]}
+    if (grid := moments.grid) is None:
+        return named
+    named |= {"centre": grid.centre, "scale": grid.scale, "cuts": grid.cuts}
+    return named | {"tails": moments.sums[2:], "counts": moments.counts}
 
 
 def _moments(named: dict[str, np.ndarray]) -> Moments:
-    return Moments(named["origin"], named["sums"], int(named["count"]), int(named["width"]))
+    moments = Moments(named["origin"], named["sums"], int(named["count"]), int(named["width"]))
+    if "counts" in named:
+        moments.sums = np.concatenate([named["sums"], named["tails"]])
+        moments.grid = Grid(named["centre"], named["scale"], named["cuts"])
+        moments.counts = np.ascontiguousarray(named["counts"])
+    return moments

@@ -1,0 +1,122 @@
+"""Known answers for `manychains check`, with which to try a device that no test has run on."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+
+from manychains.core.constraints import positive
+from manychains.core.problems import unannounced
+from manychains.kernels.mala import mala
+from manychains.kernels.nuts import nuts
+from manychains.kernels.random_walk import random_walk
+from manychains.kernels.slice_sampler import slice_sampler
+from manychains.sampling.sample import sample
+
+_FALSE_ALARM = 1e-4  # of one check
+_DRAWS = 1000
+
+
+class Problem(NamedTuple):
+    """Arguments of `sample`, and a function of the position and data with mean 0 and variance 1."""
+
+    options: dict[str, Any]
+    standardised: Callable
+
+
+def _products() -> Problem:
+    """A normal far from 0, which matrix products of three digits would ruin."""
+    rng = np.random.default_rng(0)
+    root, mean = np.eye(40) + rng.normal(0, 0.1, (40, 40)), rng.normal(0, 500, 40)
+
+    def standardised(x: jax.Array, data: tuple) -> jax.Array:
+        return jnp.matmul(data[0], x - data[2], precision="highest")
+
+    def logdensity(x: jax.Array, data: tuple) -> jax.Array:
+        return -jnp.sum((data[0] @ x - data[1]) ** 2) / 2
+
+    options = {"logdensity": logdensity, "init": mean, "data": (root, root @ mean, mean)}
+    return Problem(options, standardised)
+
+
+def _funnel() -> Problem:
+    def standardised(x: dict, _: None) -> jax.Array:
+        return jnp.append(x["effects"] * jnp.exp(-1.5 * x["scale"]), x["scale"])
+
+    def logdensity(x: dict) -> jax.Array:
+        return -jnp.sum(standardised(x, None) ** 2) / 2 - 1.5 * x["scale"] * len(x["effects"])
+
+    init = {"scale": 0.0, "effects": np.zeros(9)}
+    return Problem({"logdensity": logdensity, "init": init}, standardised)
+
+
+def _gamma(**options: Any) -> Problem:
+    model = {"logdensity": lambda x: jnp.sum(3 * jnp.log(x) - x), "init": np.ones(3)}
+    return Problem(model | {"constraints": positive} | options, lambda x, _: (x - 4) / 2)
+
+
+CHECKS: dict[str, Callable[[], Problem]] = {
+    "products": _products,
+    "funnel": _funnel,
+    "streamed": lambda: _gamma(keep_draws=False),
+    "nuts": lambda: _gamma(kernel=nuts()),
+    "mala": lambda: _gamma(kernel=mala()),
+    "random_walk": lambda: _gamma(kernel=random_walk(), thin=5),
+    "slice_sampler": lambda: _gamma(kernel=slice_sampler()),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    HEADING: ClassVar = "check          result  worst error  ESS a second  first call  repeats"
+
+    name: str
+    passed: bool
+    error: float = math.nan  # the largest of any mean or mean square, in standard errors
+    rate: float = math.nan
+    first_seconds: float = math.nan
+    repeats: bool = False  # whether the same key gave the same digits
+    problems: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        return {k: None if x != x or x == math.inf else x for k, x in vars(self).items()}
+
+    def __str__(self) -> str:
+        row = (
+            f"{self.name:<15}{'right' if self.passed else 'FAILED':<8}{self.error:>8.1f} se"
+            f"{self.rate:>14,.0f}{self.first_seconds:>10.1f} s  {'yes' if self.repeats else 'no'}"
+        )
+        return "\n  ".join([row, *self.problems])
+
+
+def try_out(name: str, on_device: bool | None) -> Outcome:
+    """Make one call twice: the first compiles, and the second is timed."""
+    options, standardised = CHECKS[name]()
+
+    def keep(x: Any, data: Any = None) -> jax.Array:
+        z = standardised(x, data)
+        return jnp.stack([z, z**2 - 1])
+
+    options |= {"keep": keep, "draws": _DRAWS, "on_device": on_device, "progress": False}
+    tables, seconds = [], []
+    try:
+        for _ in range(2):
+            began = time.perf_counter()
+            with unannounced():
+                run = sample(jax.random.key(0), **options)
+            tables.append(run.summary())
+            seconds.append(time.perf_counter() - began)
+    except Exception as failure:  # the other checks may say why
+        return Outcome(name, False, problems=(f"{type(failure).__name__}: {failure}",))
+    first, table = tables
+    error = float(np.max(abs(table.mean) / table.mcse_mean))
+    passed = run.converged and bool(error < -ndtri(_FALSE_ALARM / (2 * len(table))))
+    rate = float(np.fmin(table.ess_bulk, table.ess_tail).min()) / seconds[1]
+    repeats = np.array_equal(first.mean, table.mean)
+    return Outcome(name, passed, error, rate, seconds[0], repeats, run.problems)
