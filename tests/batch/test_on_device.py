@@ -68,6 +68,14 @@ def test_a_run_resumes_on_the_path_that_it_began_on(keep_draws, tmp_path, monkey
         np.testing.assert_allclose(getattr(resumed, name), getattr(whole, name), rtol=1e-9)
 
 
+@pytest.mark.parametrize("keep_draws", [True, False])
+def test_a_kernel_with_nothing_to_learn_makes_the_draws_of_the_other_path(keep_draws, monkeypatch):
+    options = {"kernel": mc.random_walk(SCALES / 2), "warmup": 50, "thin": 2, "draws": 60}
+    own = fit(**options, keep_draws=keep_draws).summary()
+    monkeypatch.setattr(Placement, "plan", lambda chains, *_: Placement(chains, chains, 1))
+    np.testing.assert_allclose(own.mean, fit(**options, on_device=False).summary().mean)
+
+
 def test_the_device_finds_what_the_host_finds():
     draws = np.random.default_rng(0).normal(size=(16, 3000, 6))
     draws[::2, :, 1] += 10

@@ -106,7 +106,7 @@ class Program:
         """The executable for `advance`. Warm-up may give a kernel a part that needs another."""
         if (ready := self.ready_for(kernel)) is not None:
             return ready
-        width = jax.tree.leaves(self.shapes)[0].shape[1]
+        width = self.chains * (1 if self.mesh is None else self.mesh.size)
         states = _reshaped(self._states, lambda shape: (width, *shape[1:]))
         whole, chains, chunk = jax.P(), jax.P(AXIS), jax.P(None, AXIS)
         specs = (chunk, whole, chains, whole), (chunk, chains)

@@ -85,7 +85,7 @@ class ResidentChains(Chains):
             executable = program.compile_for(kernel, self.summarised)
         kernel, states, step = program.upload(kernel), list(self.states), self.step
         size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(program.shapes))
-        most = int(self._spare_bytes() * self.placement.hardware.width // size)
+        most = int(self._spare_bytes() * self.placement.hardware.width // max(size, 1))
         kept, done = min(now.draws, BLOCK * max(most, 1)), 0
         blocks: list[list[PyTree]] = [[program.new_block()] for _ in groups]
         while done < now.draws:
