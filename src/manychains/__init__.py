@@ -11,6 +11,7 @@ from manychains import (
     testing,
 )
 from manychains.adaptation.custom import adapt
+from manychains.core.black_box import black_box
 from manychains.core.kernel import Kernel, State
 from manychains.core.problems import ReliabilityWarning
 from manychains.core.pytrees import static
@@ -25,7 +26,7 @@ from manychains.independent import (
     permutation_test,
     rejection_sample,
 )
-from manychains.interop import from_numpyro
+from manychains.interop import from_numpyro, from_pymc
 from manychains.kernels.combinators import block, cycle, mixture
 from manychains.kernels.gibbs import gibbs
 from manychains.kernels.hmc import hmc
@@ -62,6 +63,7 @@ __all__ = [
     "adapt",
     "adapters",
     "anneal",
+    "black_box",
     "block",
     "bootstrap",
     "constraints",
@@ -71,6 +73,7 @@ __all__ = [
     "distributions",
     "expectation",
     "from_numpyro",
+    "from_pymc",
     "gibbs",
     "hmc",
     "importance_sample",

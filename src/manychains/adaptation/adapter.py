@@ -118,6 +118,11 @@ class Chain(Adapter[Kernel, tuple]):
             states.append(own)
         return tuple(states), kernel
 
+    @property
+    def patience(self) -> int:
+        """How many times as long as usual a phase may last."""
+        return max((getattr(adapter, "patience", 1) for adapter in self.adapters), default=1)
+
     def settled(self, state: tuple) -> Flag:
         verdicts = [a.settled(own) for a, own in zip(self.adapters, state, strict=True)]
         return functools.reduce(operator.and_, verdicts, np.True_)

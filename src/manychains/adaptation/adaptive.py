@@ -13,6 +13,7 @@ from manychains.adaptation.adapter import Adapter, Phase, Window
 from manychains.adaptation.burn_in import Restart
 from manychains.adaptation.samples import STEEP
 from manychains.adaptation.step_size import Steering, StepSize
+from manychains.core import angles
 from manychains.core.constraints import Shape
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, map_kernels
@@ -58,6 +59,7 @@ class Adaptive(Kernel):
     size: int = static()  # of a position
     pace: int = static()  # about how many steps make as much progress as one of HMC
     label: int = static()
+    angles: tuple[int, ...] = static(default=())  # the circular coordinates
 
     def init(self, key: jax.Array, position: PyTree, target: Target) -> Adapting:
         # A step that is never taken, as in a mixture, says nothing about the step size.
@@ -118,6 +120,8 @@ class Adaptive(Kernel):
             part = records[..., used : (used := used + math.prod(shape))]
             stats[name] = part.reshape(*part.shape[:-1], *shape)
         positions, rest = records[..., used : used + self.size], records[..., used + self.size :]
+        if self.angles:
+            positions = angles.unwrapped(positions, np.isin(np.arange(self.size), self.angles))
         return Window(
             positions, rest if rest.size else None, stats["logdensity"], stats, phase, fresh
         )

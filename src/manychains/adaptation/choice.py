@@ -38,6 +38,7 @@ _PENALTY = 4.0  # on a form under which trajectories diverged
 _USUAL_DRIFT = 10.0  # so a factor is not fitted at all if its work would lose by more than this
 _MOST_WORK = 1e7  # of a factor, with which a default run would take ten minutes
 _ROTATION = 0.5  # the work for each entry of its matrix
+_SCALING = 20.0  # the work of a scaling for each coordinate: an exponential, and a dozen passes
 _MOST_ROTATED = 512  # coordinates, for which a fit takes about a second
 _FORMS = np.arange(4)
 
@@ -114,7 +115,9 @@ class Choice(NamedTuple):
         solved = found.latents.has_centred_group and min(costs) < _TOLERABLE
         if found.chosen.any() and not solved and min(price for price, _ in offers) > _TOLERABLE:
             scaled = found.judged(none.change, self.metric)
-            offers.append((self._price(scaled) * _PROVEN ** bool(whitenings), scaled))
+            # Hope is no reason for one whose own draws show less gain than it costs.
+            if not calm or none.cost > scaled.cost * (1 + _SCALING * sum(self.sizes) / self.work):
+                offers.append((self._price(scaled) * _PROVEN ** bool(whitenings), scaled))
         if active:
             offers.append((self._price(held) / _PROVEN, held))
         return min(offers, key=lambda offer: offer[0])[1]

@@ -11,6 +11,7 @@ from manychains.adaptation.adapter import Adapter, Chain
 from manychains.adaptation.adaptive import Adaptive
 from manychains.adaptation.burn_in import BurnIn
 from manychains.adaptation.mass_matrix import MassMatrix
+from manychains.adaptation.proposal import FitProposal
 from manychains.adaptation.reparameterisation import Reparameterise
 from manychains.adaptation.step_size import StepSize, walk_acceptance
 from manychains.adaptation.temperatures import Temperatures
@@ -22,6 +23,7 @@ from manychains.core.layout import Layout
 from manychains.core.pytrees import PyTree, find, static
 from manychains.core.random import with_suitable_key
 from manychains.core.target import Target
+from manychains.kernels.fitted import Fitted
 from manychains.kernels.gradient import GradientKernel
 from manychains.kernels.hmc import HMC
 from manychains.kernels.mala import MALA
@@ -44,6 +46,7 @@ _ZIGZAG_SPEED = 2.0  # in standard deviations a step, which leaves little correl
 # A reparameterisation that is traced costs its arithmetic whether or not it is used. Below this
 # dimension that is more than the density costs, and there is hardly room for a hierarchy.
 _LEAST_TRACED_HIERARCHY = 8
+_FITTED_PACE = 32  # dimensions for each further step, as jumps come to be rejected
 _SLOWEST_PACE = 200  # so that warm-up ends, however slow the kernel
 _STEP_STATS = (
     ("acceptance", ()),
@@ -62,6 +65,7 @@ class Context(NamedTuple):
     nested: bool = False  # whether other kernels change each one's target
     traced: bool = False  # if so, nothing can be skipped or dropped for being idle
     branches: bool = True  # whether one costs nothing. On an accelerator, the host must take it
+    curvature: bool = True  # whether the density has second derivatives, as no black box has
 
 
 class Recipe(NamedTuple):
@@ -106,7 +110,7 @@ class Adapted(Kernel):
         if self.label is None:
             return kernel
         watched = _reported(kernel, adapter, position, target) if self.adapters else recipe.watched
-        sizes = layout.size, recipe.pace, self.label
+        sizes = layout.size, recipe.pace, self.label, tuple(np.flatnonzero(layout.angles).tolist())
         return Adaptive(kernel, adapter, state, marker, watched, *sizes)  # type: ignore[return-value]
 
 
@@ -133,14 +137,22 @@ def for_chains(kernel: Kernel, unset: frozenset[str], layout: Layout, context: C
         watched = ("swap_acceptance", (count - 1,)), ("excess", (count,))
         return Recipe([Temperatures(unset)], count // 2, watched)  # news must travel the ladder
     burn_in = _burn_in(kernel, context)
+    if isinstance(kernel, Fitted):
+        tried = ("acceptance", ()), ("move", ()), ("tried_height", ()), ("tried", (layout.size,))
+        return Recipe([*burn_in, FitProposal()], 1 + layout.size // _FITTED_PACE, tried)
     if not isinstance(kernel, GradientKernel):
         pace = _walk_pace(layout.size) if isinstance(kernel, RandomWalk) else 1
         return Recipe([*burn_in, *for_scale(kernel, layout.size)], pace)
 
     geometry: list[Adapter] = []
     if "metric" in unset:
-        automatic = kernel.metric_kind is None and not context.nested
-        if automatic and layout.size >= (_LEAST_TRACED_HIERARCHY if context.traced else 2):
+        # A reparameterisation would not be the same a whole turn further on.
+        automatic = kernel.metric_kind is None and not (context.nested or layout.angles.any())
+        if (
+            automatic
+            and context.curvature
+            and layout.size >= (_LEAST_TRACED_HIERARCHY if context.traced else 2)
+        ):
             geometry.append(Reparameterise(tuple(layout.sizes), context.work, context.traced))
         # NUTS finds a long tail by itself, and a wider scale would only make it diverge there.
         options = {"conditional": context.nested, "widens": not isinstance(kernel, NUTS)}

@@ -223,7 +223,8 @@ class Warmup:
         if phase == "initial" and spent < _SHORTEST_BURN_IN * self._stretch():
             return False
         settled = np.hstack([np.ravel(a.settled) for a in find(Adaptive, self.kernel)])
-        return settled.mean() > _QUORUM or spent >= _LONGEST[phase]
+        patience = max(a.adapter.patience for a in find(Adaptive, self.kernel))
+        return settled.mean() > _QUORUM or spent >= patience * _LONGEST[phase]
 
     def _stretch(self) -> int:
         return min(max(round(_USUAL_CHAINS / self.chains), 1), _LARGEST_STRETCH)

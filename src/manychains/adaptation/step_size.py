@@ -33,6 +33,7 @@ class Steering:
     offset: Scalar = 0.0
     arrived: Flag = False  # if so, a long trajectory that leaves the support is no step's fault
     settled: Flag = True
+    change: Scalar = 0.0  # the latest in the final phase, in the logarithm
 
     def stride(self, own: jax.Array) -> jax.Array:
         return jnp.where(self.gain > 0, jnp.exp(own + self.offset), 1)
@@ -73,7 +74,10 @@ class StepSize(Adapter[Kernel, Steering]):
         if window.phase == "final":
             # Under noise the rate says nothing of the step, and steering has done what it can.
             change = 0.0 if self.noisy or self.given else self._newton_step(kernel, window)
-            state = dataclasses.replace(state, settled=xp.abs(change) < STEADY)
+            # Where acceptance falls off a cliff, Newton's method swings for ever. Bisection ends.
+            swings, most = change * state.change < 0, xp.abs(state.change) / 2
+            change = xp.where(swings & self.steered, xp.clip(change, -most, most), change)
+            state = dataclasses.replace(state, settled=xp.abs(change) < STEADY, change=change)
             # The last change goes untested, so it may only be for the safer.
             return self.scaled(state, kernel, xp.where(state.settled & (change > 0), 0, change))
         if not self.steered:

@@ -38,6 +38,10 @@ class Weak:
         return getattr(self.get(), name)
 
 
+class Opaque:
+    """What is traced of such an object never changes, whatever it holds, so it is not opened."""
+
+
 def weakly(function: Callable | None) -> Callable | None:
     return None if function is None else Weak(function)
 
@@ -65,6 +69,7 @@ class Captures:
     def __init__(self, functions: Sequence[object]) -> None:
         self.names: set[str] = set()
         self.kinds: set[type] = set()
+        self.opaque: list[Weak] = []
         self._marks: list[object] = []
         self._known: list[Weak] = []  # by their ids, which mean nothing once they have died
         seen: dict[int, object] = {}
@@ -110,6 +115,9 @@ class Captures:
     def _contents(self, value: Any) -> list[object]:
         if isinstance(value, Weak):
             return [value.get()]
+        if isinstance(value, Opaque):
+            self.opaque.append(Weak(value))  # type: ignore[arg-type]
+            return []
         if isinstance(value, types.FunctionType):
             return self._read_by(value)
         if isinstance(value, types.MethodType):

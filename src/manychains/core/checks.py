@@ -20,13 +20,13 @@ class Sampleable(Protocol):
     def log_prob(self, value: PyTree, /) -> jax.Array: ...
 
 
-def check_key(key: Any) -> jax.Array:
+def check_key(key: Any, name: str = "key") -> jax.Array:
     """Return one typed PRNG key, accepting the older `PRNGKey` form too."""
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and np.shape(key) == (2,):
         return jax.random.wrap_key_data(key)
     if dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or key.shape:
-        raise TypeError(f"key must be one PRNG key, such as jax.random.key(0); got {key!r}")
+        raise TypeError(f"{name} must be one PRNG key, such as jax.random.key(0); got {key!r}")
     return key
 
 

@@ -1,7 +1,7 @@
 """What a step reports, and how the reports of several steps become one.
 
-Flags are combined by `or`, counts are added, other numbers are averaged, and `logdensity` is the
-latest. NaN stands for a number that a step did not report.
+Flags are combined by `or`, counts are added, other numbers are averaged, and `logdensity` and
+`energy` are the latest. NaN stands for a number that a step did not report.
 """
 
 from collections.abc import Iterable
@@ -14,6 +14,7 @@ from manychains.core.pytrees import PyTree
 
 Info: TypeAlias = dict[str, Any]
 Tally: TypeAlias = dict[str, tuple[jax.Array, jax.Array]]  # a total and a count for each name
+_LATEST = "logdensity", "energy"
 
 
 def blank(like: Info) -> Info:
@@ -35,7 +36,7 @@ def add(tally: Tally, info: Info) -> Tally:
         value = value.astype(total.dtype)
         if value.dtype.kind != "f":
             tally[name] = total + value, count  # for flags, + is `or`
-        elif name == "logdensity":
+        elif name in _LATEST:
             tally[name] = _if_reported(value, (value, jnp.ones_like(count)), tally[name])
         else:
             tally[name] = _if_reported(value, (total + value, count + 1), tally[name])
@@ -73,7 +74,7 @@ def combine_rows(stacked: Info) -> Info:
 
     def reduce(name: str, rows: jax.Array) -> jax.Array:
         if rows.dtype.kind == "f":
-            return rows[-1] if name == "logdensity" else jnp.nanmean(rows, axis=0)
+            return rows[-1] if name in _LATEST else jnp.nanmean(rows, axis=0)
         return rows.any(axis=0) if rows.dtype == bool else rows.sum(axis=0, dtype=rows.dtype)
 
     return {name: reduce(name, rows) for name, rows in stacked.items()}

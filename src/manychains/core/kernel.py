@@ -46,6 +46,7 @@ class Role(enum.IntEnum):
     UPDATED = 1  # changes it within its dtype
     REAL = 2  # gives it fractional values, so an integer start is promoted
     FREE = 3  # moves it anywhere within its constraint, so starts may be spread too
+    WHOLE = 4  # moves it among whole numbers, so a float start is rounded to an integer
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))

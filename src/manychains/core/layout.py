@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from manychains.core.constraints import Constraint, Shape, real
+from manychains.core.constraints import Constraint, Shape, circular, real
 from manychains.core.numerics import Array, Scalar
 from manychains.core.parts import check_names, get_part, set_part
 from manychains.core.pytrees import PyTree, leaf_names
@@ -50,6 +50,11 @@ class Layout:
     def dtype(self) -> np.dtype:
         floats = [dtype for dtype in self.dtypes if dtype.kind == "f"]
         return np.result_type(*(floats or self.dtypes))
+
+    @property
+    def angles(self) -> np.ndarray:
+        """Which of the free coordinates are circular."""
+        return np.repeat([own == circular for own in self.constraints], self.sizes).astype(bool)
 
     def pack(self, position: PyTree) -> jax.Array:
         pairs = zip(self.constraints, jax.tree.leaves(position), strict=True)

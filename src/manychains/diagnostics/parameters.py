@@ -29,6 +29,7 @@ class Watched(NamedTuple):
     dtype: str
     kept: bool  # if so, it is what `keep` returns under a parameter's name: that, in its own space
     tied: bool  # its entries fix each other, as a simplex's do, so some may round to 1 unharmed
+    circular: bool = False
 
     @property
     def width(self) -> int:
@@ -71,7 +72,8 @@ def tables_of(values: np.ndarray, leaves: tuple[Watched, ...]) -> list[Summary]:
     own = [leaf for leaf in leaves if not leaf.kept]
     names = tuple(leaf.scalar_name(column) for leaf in own for column in range(leaf.width))
     enough = min(ENOUGH_ESS, math.prod(values.shape[1:3]) / _STILL_CORRELATED)
-    return summarise_each(values[..., : len(names)], names, (), enough)
+    circular = np.repeat([leaf.circular for leaf in own], [leaf.width for leaf in own])
+    return summarise_each(values[..., : len(names)], names, (), enough, circular)
 
 
 def piles(positions: Positions, continuous: Collection[str]) -> Iterator[str]:

@@ -8,6 +8,7 @@ from typing import Protocol, Self
 import jax
 import numpy as np
 
+from manychains.core import angles
 from manychains.core.info import Info
 from manychains.core.numerics import Array, namespace
 from manychains.core.pytrees import PyTree
@@ -71,12 +72,12 @@ class Moments:
     width: int = 1  # of a batch
     grid: Grid | None = None
     counts: np.ndarray | None = None  # (parameter, bin)
+    circular: np.ndarray | None = None  # angles, which are unwrapped about the grid's centre
 
     @classmethod
-    def empty(cls, chains: int, parameters: int) -> Self:
-        return cls(
-            np.zeros((chains, parameters)), np.zeros((2, chains, batch_count(chains), parameters))
-        )
+    def empty(cls, chains: int, parameters: int, circular: np.ndarray | None = None) -> Self:
+        sums = np.zeros((2, chains, batch_count(chains), parameters))
+        return cls(np.zeros((chains, parameters)), sums, circular=circular)
 
     def on_host(self) -> "Moments":
         return self
@@ -96,7 +97,8 @@ class Moments:
         while done < length:
             batch, used = divmod(self.count, self.width)
             size = min(length - done, self.width - used, most)
-            new = values(slice(done, done + size))
+            new: Array = values(slice(done, done + size))
+            new = new if self.grid is None else angles.about(self.grid.centre, new, self.circular)
             for kind, terms in enumerate(summands(new, self.origin[:, None], self.grid)):
                 self.sums[kind, :, batch] += terms.sum(axis=1)
             if self.grid is not None and self.counts is not None:
@@ -107,6 +109,7 @@ class Moments:
                 self.sums, self.width = np.asarray(merged(self.sums)), 2 * self.width
 
     def _begin(self, pilots: np.ndarray) -> None:
+        pilots = np.asarray(angles.unwrapped(pilots, self.circular))
         self.origin, self.grid = pilots[:, 0].copy(), Grid.around(np.vstack(list(pilots)))
         self.sums = np.zeros((KINDS, *self.sums.shape[1:]))
         self.counts = np.zeros((self.origin.shape[1], BINS))
@@ -120,7 +123,8 @@ class Moments:
             for i in range(0, len(names), step)
         ]
         measured = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
-        return table_of(measured, self.grid, self.counts, names, (len(self.origin), self.count))
+        shape = len(self.origin), self.count
+        return table_of(measured, self.grid, self.counts, names, shape, self.circular)
 
 
 @np.errstate(all="ignore")
@@ -130,6 +134,7 @@ def table_of(
     counts: np.ndarray | None,
     names: Sequence[str],
     shape: tuple[int, int],
+    circular: np.ndarray | None,
 ) -> Summary:
     """From what `batches.measure` found, and the histogram."""
     columns, findings = measured
@@ -138,7 +143,10 @@ def table_of(
         return tabulate(columns, findings, tuple(names), (), *shape)
     quantiles, widths = grid.quantiles(counts, QUANTILES)
     quantiles = np.where(columns["constant"][:, None], columns["mean"][:, None], quantiles)
-    columns = columns | {"quantiles": np.where(columns["finite"][:, None], quantiles, np.nan)}
+    turns = angles.about(0.0, columns["mean"], circular) - columns["mean"]
+    quantiles = np.where(columns["finite"][:, None], quantiles + turns[:, None], np.nan)
+    columns = columns | {"quantiles": quantiles}
+    columns["mean"] = np.where(columns["finite"], columns["mean"] + turns, columns["mean"])
     errors = widths / columns["sd"][:, None]
     error = np.max(errors, initial=0, where=np.isfinite(errors))
     note = f"Quantiles are from a histogram, and within {error:.2g} sd of those of the draws."
@@ -155,8 +163,8 @@ class Digest:
     totals: Totals = field(default_factory=Totals)
 
     @classmethod
-    def empty(cls, chains: int, parameters: int) -> Self:
-        return cls(Moments.empty(chains, parameters), Moments.empty(chains, 1))
+    def empty(cls, chains: int, parameters: int, circular: np.ndarray | None = None) -> Self:
+        return cls(Moments.empty(chains, parameters, circular), Moments.empty(chains, 1))
 
     def add(self, draws: PyTree, stats: Info) -> None:
         self.draws.add(jax.tree.leaves(draws))

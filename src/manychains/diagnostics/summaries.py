@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from manychains.core.checks import check_choice, check_fraction
-from manychains.core.pytrees import PyTree, is_traced, pytree, scalar_names, static
-from manychains.diagnostics import convergence, formulas, problems, ranks, table, tails
+from manychains.core.pytrees import PyTree, is_traced, leaf_names, pytree, scalar_names, static
+from manychains.diagnostics import circles, convergence, formulas, problems, ranks, table, tails
 from manychains.diagnostics.blocks import chains_and_draws, check_draws, map_blocks
 
 HEAVY_TAIL = "heavy tail"
@@ -139,12 +139,17 @@ class Summary:
         return [["", *self._row(0), ""], *map(self._cells, shown)], notes
 
 
-def summary(draws: PyTree, *, quantiles: Sequence[float] = QUANTILES) -> Summary:
+def summary(
+    draws: PyTree, *, quantiles: Sequence[float] = QUANTILES, circular: Sequence[str] = ()
+) -> Summary:
     """Summarise and diagnose draws with leading axes (chain, draw).
 
     The columns are the mean, the standard deviation, the `quantiles`, and the functions of the
     same names in this module. What is wrong is listed in `problems` and under the table; no
     warning is raised. Arrays on disk, such as Zarr's, are read some parameters at a time.
+
+    The arrays named in `circular` hold angles. Their mean and standard deviation are the circular
+    ones, and their other columns are of the draws taken within half a turn of that mean.
 
     >>> rng = np.random.default_rng(0)
     >>> result = summary({"beta": rng.normal(3, 1, size=(4, 1000, 2))})
@@ -155,18 +160,31 @@ def summary(draws: PyTree, *, quantiles: Sequence[float] = QUANTILES) -> Summary
         raise TypeError("summary needs concrete draws; under jit, use rhat, ess_bulk and the like")
     probabilities = tuple(dict.fromkeys(check_fraction("quantiles", quantiles).ravel().tolist()))
     draws = check_draws(draws)
-    return summarise(draws, tuple(scalar_names(draws, leading_axes=2)), probabilities)
+    circular = [circular] if isinstance(circular, str) else circular
+    for name in circular:
+        check_choice("each name in circular", name, leaf_names(draws))
+    names, flags = tuple(scalar_names(draws, leading_axes=2)), circles.flags(draws, circular, 2)
+    results = map_blocks(_summarise_block, draws, np.array(probabilities), len(names))
+    if flags.any():
+        pairs = zip(leaf_names(draws), jax.tree.leaves(draws), strict=True)
+        angles = [leaf for name, leaf in pairs if name in circular]
+        _redo_angles(results, angles, flags, probabilities, len(names))
+    return tabulate(*results, names, probabilities, *chains_and_draws(draws))
 
 
-def summarise(
-    draws: PyTree,
-    names: tuple[str, ...],
-    probabilities: tuple[float, ...],
-    enough: float = problems.ENOUGH_ESS,
-) -> Summary:
-    """`summary`, of checked draws in which an effective size of `enough` will do."""
-    columns, findings = map_blocks(_summarise_block, draws, np.array(probabilities), len(names))
-    return tabulate(columns, findings, names, probabilities, *chains_and_draws(draws), enough)
+def _redo_angles(
+    results: PyTree, angles: PyTree, rows: np.ndarray, probabilities: Sequence[float], total: int
+) -> None:
+    def measure(block: np.ndarray) -> PyTree:
+        unwrapped, own = circles.statistics(block)
+        columns, findings = _summarise_block(unwrapped, np.array(probabilities), total)
+        own["mcse_mean"] = np.where(np.isnan(columns["mcse_mean"]), np.nan, own["mcse_mean"])
+        return columns | own, findings
+
+    for column, new in zip(
+        *map(jax.tree.leaves, (results, map_blocks(measure, angles))), strict=True
+    ):
+        column[rows] = new
 
 
 def summarise_each(
@@ -174,11 +192,18 @@ def summarise_each(
     names: tuple[str, ...],
     probabilities: tuple[float, ...],
     enough: float = problems.ENOUGH_ESS,
+    circular: np.ndarray | None = None,
 ) -> list[Summary]:
-    """`summarise` for each of many runs along a first axis, at the cost of one long table."""
+    """A table for each of many runs along a first axis, at the cost of one long one.
+
+    An effective size of `enough` will do. `circular` has a flag for each name.
+    """
     rows = [leaf.reshape(*leaf.shape[:3], -1) for leaf in jax.tree.leaves(draws)]
     joined = np.moveaxis(np.concatenate(rows, axis=-1, dtype=float), 0, 2)
     results = map_blocks(_summarise_block, joined, np.array(probabilities), len(names))
+    if circular is not None and circular.any():
+        flags = np.tile(circular, joined.shape[2])
+        _redo_angles(results, joined[..., circular], flags, probabilities, len(names))
     tables, (chains, length) = [], joined.shape[:2]
     for first in range(0, joined[0, 0].size, len(names)):
         columns, findings = jax.tree.map(itemgetter(slice(first, first + len(names))), results)

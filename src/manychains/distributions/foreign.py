@@ -23,6 +23,7 @@ _SUPPORTS = {
     "unit_interval": constraints.interval(0, 1),
     "simplex": constraints.simplex,
     "corr_cholesky": constraints.correlation_cholesky,
+    "circular": constraints.circular,
 }
 
 

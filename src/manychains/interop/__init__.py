@@ -1,5 +1,6 @@
 """Models written for other libraries."""
 
 from manychains.interop.numpyro import from_numpyro
+from manychains.interop.pymc import from_pymc
 
-__all__ = ["from_numpyro"]
+__all__ = ["from_numpyro", "from_pymc"]

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from manychains.interop.numpyro import from_numpyro
+from manychains.interop.pymc import from_pymc
 
 _MODULE = "__manychains_model__"
 _NAMES = "logdensity", "init", "data", "kernel", "constraints", "keep"
@@ -37,11 +38,14 @@ def read_model(path: Path) -> dict[str, Any]:
         if missing := [name for name in _NAMES[:2] if name not in found]:
             raise ValueError(
                 f"{path} does not define {' or '.join(missing)}. It must define logdensity and "
-                "init, or a NumPyro model named model"
+                "init, or a NumPyro, PyMC or Bambi model named model"
             )
         return found
     if own := [name for name in ("init", "constraints", "keep") if name in found]:
-        raise ValueError(f"{path} defines a NumPyro model, which supplies {own[0]}; rename yours")
+        raise ValueError(f"{path} defines a model, which supplies {own[0]}; rename yours")
+    if type(defined["model"]).__module__.partition(".")[0] in ("pymc", "bambi"):
+        found.pop("data", None)  # the model holds its own
+        return found | from_pymc(defined["model"])
     if not isinstance(data := found.pop("data", {}), Mapping):
         raise TypeError(f"data in {path} must be a dict of the model's arguments, by name")
     return found | from_numpyro(defined["model"], **data)

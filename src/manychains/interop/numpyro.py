@@ -9,9 +9,12 @@ import numpy as np
 
 from manychains.core.arrays import as_arrays
 from manychains.core.checks import check_callable
+from manychains.core.constraints import circular
 from manychains.core.optional import require
 from manychains.core.pytrees import PyTree
-from manychains.interop.numpyro_sites import Bound, Sites
+from manychains.interop.numpyro_enumeration import summed_out
+from manychains.interop.numpyro_model import Bound
+from manychains.interop.numpyro_sites import Sites
 from manychains.interop.numpyro_starts import other_start
 
 
@@ -23,6 +26,9 @@ def from_numpyro(model: Callable, /, *args: Any, **kwargs: Any) -> dict[str, Any
     with its deterministic sites. Arguments that are arrays become `data`; the rest are fixed.
     Chains start about the origin of those coordinates or, if the density is zero there, about a
     draw from the prior. The result is a dict, to be passed as `sample(key, **from_numpyro(...))`.
+
+    Discrete sites are summed out if NumPyro can enumerate them, and are then drawn given the rest.
+    For any others, and for circular sites, the dict has `constraints` too.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> def model(heads, tosses):
@@ -47,9 +53,17 @@ def from_numpyro(model: Callable, /, *args: Any, **kwargs: Any) -> dict[str, Any
         sites = Sites.of(bound := Bound(model, given), data)
     if not sites.origin:
         raise ValueError("model has no latent site to sample: every numpyro.sample is observed")
-    bound = dataclasses.replace(bound, seeded=sites.wants_key)
-    init = sites.origin if sites.possible else other_start(bound, sites.origin, rounded)
-    return {"logdensity": bound.logdensity, "init": init, "data": data, "keep": bound.keep}
+    angles = tuple(name for name, own in sites.constraints.items() if own == circular)
+    whole = tuple(name for name in sites.constraints if name not in angles)
+    bound = dataclasses.replace(bound, seeded=sites.wants_key, circular=angles, whole=whole)
+    bound = summed_out(bound, sites, rounded)
+    origin, constraints = (
+        {name: x for name, x in parts.items() if name not in bound.summed}
+        for parts in (sites.origin, sites.constraints)
+    )
+    init = origin if sites.possible else other_start(bound, origin, rounded)
+    target = {"logdensity": bound.logdensity, "init": init, "data": data, "keep": bound.keep}
+    return target | ({"constraints": constraints} if constraints else {})
 
 
 def _as_data(value: Any) -> PyTree:

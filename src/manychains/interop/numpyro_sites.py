@@ -1,107 +1,71 @@
-"""A NumPyro model with its arguments, and what one pass through it shows."""
+"""What one pass through a NumPyro model shows."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from manychains.core import constraints
+from manychains.core.constraints import Constraint
 from manychains.core.derivatives import is_transformed
-from manychains.core.pytrees import is_traced
-
-Site: TypeAlias = dict[str, Any]
-Arrays: TypeAlias = dict[str, Any]
+from manychains.core.described import Arrays
+from manychains.core.pytrees import T, is_traced
+from manychains.interop.numpyro_model import Bound, Site, bijection
 
 _ONCE: dict[str, Any] = {"xla_backend_optimization_level": 0}  # for a function that runs once
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Bound:
-    """A model with its arguments, by place or by name. Those in `data` take their place."""
-
-    model: Callable
-    arguments: dict[Any, Any]
-    seeded: bool = False  # whether it needs a key, as to initialise a `numpyro.param`
-
-    def logdensity(self, position: Arrays, data: Arrays) -> jax.Array:
-        from numpyro.infer.util import potential_energy
-
-        with self._seed():
-            return -potential_energy(*self._call(data), position)
-
-    def keep(self, position: Arrays, data: Arrays) -> Arrays:
-        from numpyro.infer.util import constrain_fn
-
-        with self._seed():
-            return constrain_fn(*self._call(data), position, return_deterministic=True)
-
-    def unconstrain(self, values: Arrays, data: Arrays) -> Arrays:
-        """The position of one draw: the inverse of `keep`. Other names in it are ignored."""
-        from numpyro.infer.util import get_transforms
-
-        with self._seed():
-            transforms = get_transforms(*self._call(data), values)
-        return {name: own.inv(values[name]) for name, own in transforms.items() if name in values}
-
-    def trace(self, choose: Callable[[Site], Any], data: Arrays, key: Any = 0) -> dict[str, Site]:
-        """The sites, where `choose` gives a latent one its value. Within NumPyro's `scan` it is
-        called for one step, and the sites that come back hold all the steps."""
-        from numpyro import handlers
-
-        def substitute(site: Site) -> Any:
-            _check_site(site)
-            return choose(site) if site["type"] == "sample" and site["value"] is None else None
-
-        model, args, kwargs = self._call(data)
-        model = handlers.substitute(handlers.seed(model, key), substitute_fn=substitute)
-        return handlers.trace(model).get_trace(*args, **kwargs)
-
-    def _call(self, data: Arrays) -> tuple[Callable, tuple, dict[str, Any]]:
-        values = {name: data.get(str(name), value) for name, value in self.arguments.items()}
-        args = tuple(value for name, value in values.items() if isinstance(name, int))
-        return self.model, args, {k: value for k, value in values.items() if isinstance(k, str)}
-
-    def _seed(self) -> contextlib.AbstractContextManager:
-        from numpyro import handlers
-
-        return handlers.seed(rng_seed=0) if self.seeded else contextlib.nullcontext()
-
-
 class Sites(NamedTuple):
-    origin: Arrays  # zeros, for the unconstrained coordinates of each latent site
+    origin: Arrays  # zeros for unconstrained coordinates, and a likely value of a discrete site
     possible: bool  # whether the density is finite there, or cannot be known for being traced
     wants_key: bool
+    constraints: dict[str, Constraint]  # of the circular and the discrete sites
+    enumerable: dict[str, bool]  # the discrete ones that NumPyro might sum out; and if in a `scan`
+    plates: int
 
     @classmethod
     def of(cls, bound: Bound, data: Arrays) -> Self:
         origin: Arrays = {}
-        kinds: set[str] = set()
+        found: dict[str, Any] = {"constraints": {}, "enumerable": {}}
 
-        def at_origin(data: Arrays) -> jax.Array:
-            outermost, nested = get_opaque_trace_state(), {}
+        def at_origin(data: Arrays) -> tuple[jax.Array, Arrays]:
+            outermost, nested, whole = get_opaque_trace_state(), {}, {}
 
             def choose(site: Site) -> jax.Array:
-                nested[site["name"]] = get_opaque_trace_state() != outermost
-                return from_free(site, jnp.zeros)
+                nested[name := site["name"]] = get_opaque_trace_state() != outermost
+                if (own := _constraint(site)) is not None:
+                    found["constraints"][name] = own
+                if (
+                    site["fn"].has_enumerate_support
+                    and site["infer"].get("enumerate", "parallel") == "parallel"
+                ):
+                    found["enumerable"][name] = nested[name]
+                return at_centre(site)
 
             sites = bound.trace(choose, data)
-            kinds.update(site["type"] for site in sites.values())
+            found["wants_key"] = any(x["type"] in ("param", "mutable") for x in sites.values())
+            frames = [frame for x in sites.values() for frame in x.get("cond_indep_stack", ())]
+            found["plates"] = max((-frame.dim for frame in frames if frame.dim), default=0)
             for name in nested:
-                _check_nesting(sites[name], nested[name])
-                shape = bijection(sites[name]).inverse_shape(jnp.shape(sites[name]["value"]))
-                origin[name] = np.zeros(shape, jnp.result_type(float))
-            return sum(log_probs(sites).values(), jnp.zeros(()))
+                _check_nesting(site := sites[name], nested[name])
+                if site["fn"].support.is_discrete:
+                    whole[name] = site["value"]
+                else:
+                    shape = bijection(site).inverse_shape(jnp.shape(site["value"]))
+                    origin[name] = np.zeros(shape, jnp.result_type(float))
+            return sum(log_probs(sites).values(), jnp.zeros(())), whole
 
-        height = _run_once(at_origin, data)
+        height, whole = run_once(at_origin, data)
         possible = is_traced(height) or bool(np.isfinite(height))
-        return cls(dict(sorted(origin.items())), possible, bool(kinds & {"param", "mutable"}))
+        origin |= whole if is_traced(whole) else jax.device_get(whole)
+        return cls(dict(sorted(origin.items())), possible, **found)
 
 
-def _run_once(function: Callable[[Arrays], jax.Array], data: Arrays) -> jax.Array:
+def run_once(function: Callable[[Arrays], T], data: Arrays) -> T:
     with jax.disable_jit(False):
         if is_transformed():  # an executable takes no traced value, whether given or captured
             return jax.jit(function)(data)
@@ -113,10 +77,15 @@ def _run_once(function: Callable[[Arrays], jax.Array], data: Arrays) -> jax.Arra
         return compiled(data)
 
 
-def bijection(site: Site) -> Any:
-    from numpyro.distributions import biject_to
-
-    return biject_to(site["fn"].support)
+def at_centre(site: Site) -> jax.Array:
+    """The site's value at the origin or, for a discrete one, at about its mean."""
+    law = site["fn"]
+    if not law.support.is_discrete:
+        return from_free(site, jnp.zeros)
+    least = law.support.feasible_like(jnp.zeros(law.shape(site["kwargs"]["sample_shape"])))
+    with contextlib.suppress(NotImplementedError):
+        least = jnp.where(law.support(jnp.round(law.mean)), jnp.round(law.mean), least)
+    return jnp.asarray(least, int)
 
 
 def from_free(site: Site, make: Callable[[tuple[int, ...]], jax.Array]) -> jax.Array:
@@ -132,18 +101,27 @@ def log_probs(sites: dict[str, Site]) -> Arrays:
     return {name: jnp.sum(site["fn"].log_prob(site["value"])) for name, site in samples.items()}
 
 
-def _check_site(site: Site) -> None:
-    name = site.get("name")
-    if site["type"] == "sample" and site["value"] is None and site["fn"].support.is_discrete:
+def _constraint(site: Site) -> Constraint | None:
+    """A range that holds the support, whatever the other sites and the data are."""
+    from numpyro.distributions import constraints as theirs
+
+    support = site["fn"].support
+    while isinstance(support, theirs.independent):
+        support = support.base_constraint
+    if not support.is_discrete:
+        return constraints.circular if type(support) is type(theirs.circular) else None
+    if support.event_dim:
         raise ValueError(
-            f"the site {name!r} is discrete and not observed. If it is data, pass it to the model; "
-            "otherwise sum it out, as numpyro.distributions.MixtureSameFamily does"
+            f"the site {site['name']!r} is a vector of integers with a fixed total, and is not "
+            "observed. If it is data, pass it to the model; otherwise write it as binomials"
         )
-    if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-        raise ValueError(
-            f"the plate {name!r} takes a subsample, which makes the density random. "
-            "Leave out subsample_size"
-        )
+    if type(support) is type(theirs.boolean):
+        return constraints.integers(0, 1)
+    lower, upper = (getattr(support, f"{side}_bound", None) for side in ("lower", "upper"))
+    return constraints.integers(
+        -np.inf if lower is None or is_traced(lower) else np.min(np.asarray(lower)),
+        np.inf if upper is None or is_traced(upper) else np.max(np.asarray(upper)),
+    )
 
 
 def _check_nesting(site: Site, nested: bool) -> None:

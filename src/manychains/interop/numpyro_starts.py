@@ -4,11 +4,12 @@ import functools
 from typing import Any, NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from manychains.core.described import Arrays
 from manychains.core.kernel import brief
-from manychains.interop.numpyro_sites import Arrays, Bound, Site, bijection, from_free, log_probs
+from manychains.interop.numpyro_model import Bound, Site
+from manychains.interop.numpyro_sites import at_centre, from_free, log_probs
 
 _TRIES = 256  # of each kind
 _RADII = 2, 5, 20  # of boxes about the origin, for priors that are improper or too vague to help
@@ -25,10 +26,14 @@ def other_start(bound: Bound, origin: Arrays, data: Arrays) -> Arrays:
         return jax.lax.map(lambda point: bound.logdensity(point, data), points)
 
     def box(radius: float) -> Arrays:
-        return {
-            name: generator.uniform(-radius, radius, (_TRIES, *zeros.shape)).astype(zeros.dtype)
-            for name, zeros in origin.items()
-        }
+        points = {}
+        for name, centre in origin.items():
+            reach = (
+                0 if name in bound.whole else min(radius, 3) if name in bound.circular else radius
+            )
+            offsets = generator.uniform(-reach, reach, (_TRIES, *centre.shape))
+            points[name] = (centre + offsets).astype(centre.dtype)
+        return points
 
     # The origin stays if the retries of `sample`, 8 within 1 of it and then 32 ever closer, would
     # nearly always start 16 chains. Runs that were stored from there can then go on.
@@ -39,7 +44,7 @@ def other_start(bound: Bound, origin: Arrays, data: Arrays) -> Arrays:
     keys = jax.random.split(jax.random.key(0), _TRIES)
     draw = jax.jit(jax.vmap(functools.partial(_prior_draw, bound, origin), in_axes=(0, None)))
     for points in (jax.device_get(draw(keys, data)), *map(box, _RADII)):
-        points = {name: np.round(rows / _GRID) * _GRID for name, rows in points.items()}
+        points = {k: (np.round(x / _GRID) * _GRID).astype(x.dtype) for k, x in points.items()}
         heights = np.asarray(evaluate(points, data))
         if np.isfinite(heights).any():
             best = np.where(np.isfinite(heights), heights, -np.inf).argmax()
@@ -67,14 +72,16 @@ def _prior_draw(bound: Bound, origin: Arrays, key: jax.Array, data: Arrays) -> A
             return from_free(site, lambda shape: jax.random.uniform(key, shape, float, -2, 2))
 
     sites = bound.trace(choose, data, key)
-    free = {name: bijection(sites[name]).inv(sites[name]["value"]) for name in origin}
+    free = bound.unconstrain(
+        {name: sites[name]["value"] for name in [*origin, *bound.summed]}, data
+    )
     return {name: value.astype(origin[name].dtype) for name, value in free.items()}
 
 
 def _explain(bound: Bound, origin: Arrays, data: Arrays) -> str:
     @jax.jit
     def at_origin(data: Arrays) -> Any:
-        sites = bound.trace(lambda site: from_free(site, jnp.zeros), data)
+        sites = bound.trace(at_centre, data)
         terms = log_probs(sites)
         return {name: sites[name]["value"] for name in terms}, terms
 

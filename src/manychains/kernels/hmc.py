@@ -64,6 +64,7 @@ class HMC(Metropolis[VectorState], GradientKernel):
             "outside": ~jnp.isfinite(error) & ~divergent,
             "nan": jnp.isnan(error) & (end.logdensity != -jnp.inf) & ~divergent,
             "gradients": jnp.int32(count * cost),
+            "energy": jnp.sum(noise[2:] ** 2) / 2 - start.logdensity,
         }
         correction = jnp.where(fair, end.log_volume - start.log_volume - flight.gained, -jnp.inf)
         info |= {"retried": jnp.asarray(cost > 1)} if self.may_retry else {}

@@ -118,6 +118,7 @@ class NUTS(GradientKernel):
             "acceptance": path.acceptance / (path.points - 1).astype(dtype),
             "logdensity": path.chosen.logdensity,
             "gradients": path.points - 1,
+            "energy": jnp.sum(start.momentum**2) / 2 - start.point.logdensity,
         }
 
 

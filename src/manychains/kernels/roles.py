@@ -23,11 +23,14 @@ def roles_of(kernel: Kernel, position: PyTree, target: Target) -> PyTree:
 
 
 def promote(positions: PyTree, roles: PyTree) -> PyTree:
-    """Make floats of the integers that the kernel gives fractional values."""
+    """Make floats of the integers that the kernel gives fractional values, and the reverse."""
     floats = [leaf.dtype for leaf in jax.tree.leaves(positions) if is_floating(leaf)]
     dtype = np.result_type(*floats) if floats else jax.dtypes.canonicalize_dtype(float)
 
     def convert(leaf: Array, role: Role) -> Array:
+        if role == Role.WHOLE:
+            whole = leaf.round() if is_floating(leaf) else leaf
+            return whole.astype(jax.dtypes.canonicalize_dtype(int))
         return leaf.astype(dtype) if role >= Role.REAL and not is_floating(leaf) else leaf
 
     return jax.tree.map(convert, positions, roles)

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from manychains.core import angles
 from manychains.core.checks import check_finite, check_positive
+from manychains.core.constraints import Integers
 from manychains.core.kernel import UNSET, Kernel, Role, State, cast
 from manychains.core.layout import Layout
 from manychains.core.numerics import Array
-from manychains.core.pytrees import PyTree, find, is_traced, pytree, static
+from manychains.core.pytrees import PyTree, find, is_traced, leaf_names, pytree, static
 from manychains.core.target import Target
 
 Scale: TypeAlias = ArrayLike | dict[str, "Scale"]
@@ -45,6 +47,7 @@ class VectorKernel(Kernel):
             position, log_jacobian = layout.unpack(vector)
             return target.logdensity(position) + log_jacobian
 
+        vector = jnp.asarray(angles.about(0.0, vector, layout.angles))  # or they would lose digits
         if not self.uses_gradient:
             return VectorState(vector, logdensity(vector), None, layout)
         try:
@@ -62,6 +65,13 @@ class VectorKernel(Kernel):
             ) from error
 
     def roles(self, position: PyTree, target: Target) -> PyTree:
+        for name, own in zip(leaf_names(position), jax.tree.leaves(target.constraints)):  # noqa: B905
+            if isinstance(own, Integers):
+                raise ValueError(
+                    f"constraints makes {name} an integer, but {type(self).__name__} moves "
+                    "continuously. Leave out kernel=, or put this kernel in an mc.block of the "
+                    "other parameters and give the integers mc.gibbs or mc.metropolis_hastings"
+                )
         return jax.tree.map(lambda _: Role.FREE, position)
 
     def prepare(self, position: PyTree, target: Target) -> Self:

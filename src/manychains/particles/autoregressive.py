@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from manychains.core import angles
 from manychains.core.layout import Layout
 from manychains.core.pytrees import PyTree, pytree
 from manychains.core.random import normals, uniforms
@@ -71,13 +72,18 @@ class Autoregressive(Metropolis, VectorKernel):
         terms, afresh = size + 4, self.step_size == 1
         # The degrees of freedom are such that the chi-squared is a sum of exponentials.
         df = jnp.where(afresh, 2 * terms, 2 * terms - size).astype(dtype)
-        start = transform(self.inverse_scale, state.vector - self.centre)
+        # An angle is confined to the turn about the centre, where the Student has most of its mass.
+        origin = angles.about(self.centre, state.vector, circular := state.layout.angles)
+        start = transform(self.inverse_scale, origin - self.centre)
         radius = df + jnp.sum(start**2)
         chi_squared = -2 * jnp.sum(jnp.log(uniforms(key, terms, dtype, start=size)))
         noise = jnp.sqrt(jnp.where(afresh, df, radius) / chi_squared) * normals(key, size, dtype)
         end = jnp.sqrt(1 - self.step_size**2) * start + self.step_size * noise
-        vector = state.vector + transform(self.scale, end - start)
+        vector = origin + transform(self.scale, end - start)
         correction = (df + size) / 2 * jnp.log((df + jnp.sum(end**2)) / radius)
+        if circular.any():
+            beyond = jnp.any(circular & (jnp.abs(vector - self.centre) > jnp.pi))
+            correction = jnp.where(beyond, -jnp.inf, correction)
         return Proposal(self.evaluate(vector, state.layout, target), correction)
 
     def fit_to(self, layout: Layout) -> Self:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from manychains.core.constraints import Bounded, correlation_cholesky, real, simplex
+from manychains.core.constraints import Bounded, circular, real
 from manychains.core.layout import resolve_constraints
 from manychains.core.pytrees import PyTree, pytree
 from manychains.core.random import with_suitable_key
@@ -46,7 +46,8 @@ class Prior:
             return {name: part.complete(constraints[name]) for name, part in self.parts.items()}
         support = support_of(self.parts)
         loose = constraints == real or isinstance(constraints, Bounded)
-        return support if loose and support in (simplex, correlation_cholesky) else constraints
+        joined = (constraints, support) == (real, circular)
+        return support if joined or (loose and support.tied) else constraints
 
 
 def as_prior(name: str, prior: Any) -> Prior:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from manychains.core import angles
 from manychains.core.info import Info
 from manychains.core.numerics import Array
 from manychains.core.pytrees import PyTree
@@ -46,6 +47,7 @@ def summed(
     grid: Grid,
     real: jax.Array,
     sizes: Sequence[jax.Array],
+    circular: np.ndarray,
 ) -> tuple[PyTree, GroupSums]:
     """Add the values that `draw(index, carry)` makes, on one device. Spare chains are not `real`.
 
@@ -57,6 +59,7 @@ def summed(
 
     def add(index: jax.Array, inner: tuple) -> tuple:
         carry, values = draw(index, inner[0])
+        values = jnp.asarray(angles.about(grid.centre, values, circular))
         terms = streaming.summands(values, held.origin, grid._replace(cuts=grid.cuts[:, None]))
         bins = Grid(grid.centre[None], grid.scale[None], grid.cuts).bins(values)
         counts = inner[2].at[parameters, bins].add(real[:, None].astype(np.int32))
@@ -118,11 +121,14 @@ class DeviceSums:
     groups: list[GroupSums]
     grid: Grid
     count: int
+    circular: np.ndarray
     columns: tuple[int, int] = (0, 0)
     graded: bool = True  # whether the histogram and the tails have all the draws
 
     @classmethod
-    def resumed(cls, pool: Pool, parts: Sequence[Moments], place: Callable) -> Self:
+    def resumed(
+        cls, pool: Pool, parts: Sequence[Moments], place: Callable, circular: np.ndarray
+    ) -> Self:
         """From the sums of the draws and of the log density, as a save holds them."""
         draws, placement = parts[0], pool.placement
         graded = all(part.grid is not None for part in parts if part.count)
@@ -143,7 +149,8 @@ class DeviceSums:
             rows = placement.share((origin, by_chain), group)
             groups.append(GroupSums(place(rows[0]), place(rows[1].swapaxes(0, 1), 1), place(own)))
         grid = jax.tree.map(lambda *rows: np.concatenate(rows, axis=-1), *grids)
-        return cls(pool, groups, placement.hardware.replicate(grid), draws.count, graded=graded)
+        grid = placement.hardware.replicate(grid)
+        return cls(pool, groups, grid, draws.count, circular, graded=graded)
 
     @property
     def batches(self) -> int:
@@ -165,7 +172,8 @@ class DeviceSums:
         with jax.enable_x64(True):  # a mean of many chains has more digits than float32
             measured, counts = self.pool.run(_measured, self.groups, sizes, **options)
         shape = self.pool.placement.chains, self.count
-        return streaming.table_of(measured, self._own_grid(), counts, names, shape)
+        circular = self.circular[slice(*self.columns)]
+        return streaming.table_of(measured, self._own_grid(), counts, names, shape, circular)
 
     def on_host(self) -> Moments:
         origin, sums, counts = (
@@ -174,7 +182,9 @@ class DeviceSums:
         sizes = self.count, width_at(self.count, self.batches)
         if not self.graded:
             return Moments(origin, sums[:2], *sizes)
-        return Moments(origin, sums, *sizes, self._own_grid(), counts)
+        return Moments(
+            origin, sums, *sizes, self._own_grid(), counts, self.circular[slice(*self.columns)]
+        )
 
     def _own_grid(self) -> Grid | None:
         own = (np.asarray(x, float)[..., slice(*self.columns)] for x in self.grid)

@@ -13,6 +13,7 @@ import numpy as np
 
 from manychains.adaptation.adaptive import Adapting, Records, lean, records_of
 from manychains.adaptation.schedule import Warmup
+from manychains.core.black_box import boxes_in
 from manychains.core.pytrees import PyTree
 from manychains.kernels.vector import VectorState
 from manychains.runtime.clock import Clock
@@ -58,7 +59,9 @@ class Chains:
     @property
     def contents(self) -> Contents:
         model, stats = self.program.model, self.program.stats_layout
-        return Contents(self.placement.chains, model.kept_layout, stats, model.watched)
+        return Contents(
+            self.placement.chains, model.kept_layout, stats, model.watched, model.angles
+        )
 
     def spent(self, phase: str, since: float) -> Self:
         total = self.seconds.get(phase, 0.0) + time.perf_counter() - since
@@ -199,7 +202,7 @@ def drive(
     hosts, allowed = chains.placement.hosts, None
     with contextlib.nullcontext(shared) if shared else Interrupts(saver is not None) as interrupts:
         clock = Clock(hosts, deadline, interrupts, progress, _LEG_SECONDS)
-        with contextlib.suppress(OutOfTime):
+        try:
             while store.length < stop and not clock.stops(chains.step_seconds):
                 if saver is not None and hosts.largest(saver.due)[0]:
                     chains = saver.save(chains, store)
@@ -214,6 +217,14 @@ def drive(
                 else:
                     chains = chains.warm(clock).spent("warmup", began)
                     progress.update("warm-up", chains.step, chains.warmup.budget or None)
+        except OutOfTime:
+            pass
+        except (jax.errors.JaxRuntimeError, ValueError):
+            failed = any(box.failure is not None for box in boxes_in(chains.functions))
+            if failed and saver is not None and hosts.count == 1:
+                with contextlib.suppress(Exception):  # it may fail again, and the last save stands
+                    saver.save(chains, store)
+            raise
         chains = chains.settled() if saver is None else saver.save(chains.settled(), store)
         if clock.signalled:
             interrupts.pass_on()

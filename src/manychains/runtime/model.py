@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from manychains.core.arrays import as_arrays
-from manychains.core.constraints import Constraint, correlation_cholesky, real, simplex
+from manychains.core.constraints import Constraint, circular, correlation_cholesky, real
 from manychains.core.expense import Expense, expense
 from manychains.core.kernel import Kernel, Role, is_floating
 from manychains.core.layout import Layout
@@ -81,6 +81,14 @@ class Model:
             if role == Role.FREE and own != correlation_cholesky
         ]
 
+    @property
+    def angles(self) -> tuple[str, ...]:
+        """The names of the circular leaves of a draw. Under `keep`, they are known by name."""
+        layout = self.kept_layout
+        names = leaf_names(layout.structure.unflatten(range(len(layout.shapes))))
+        kept = dict(zip(names, layout.shapes, strict=True))
+        return tuple(x.name for x in self.watched if x.circular and kept.get(x.name) == x.shape)
+
     def kept(self, position: PyTree, data: PyTree) -> PyTree:
         if self.keep is None:
             return position
@@ -117,11 +125,11 @@ class Model:
         plain = set(constraints) == {real} and set(jax.tree.leaves(self.roles)) == {Role.FREE}
         if plain and self.keep is None:
             return ()
-        tied = [own in (simplex, correlation_cholesky) for own in constraints]
-        own = zip(leaf_names(position), jax.tree.leaves(position), tied, strict=True)
-        leaves = [(name, leaf, False, is_tied) for name, leaf, is_tied in own]
-        leaves += [(name, leaf, True, False) for name, leaf in self._twins(position, kept).items()]
-        steps = spacings([leaf.size for _, leaf, _, _ in leaves])
+        own = zip(leaf_names(position), jax.tree.leaves(position), constraints, strict=True)
+        leaves = [(name, leaf, False, kind.tied, kind == circular) for name, leaf, kind in own]
+        twins = self._twins(position, kept).items()
+        leaves += [(name, leaf, True, False, False) for name, leaf in twins]
+        steps = spacings([leaf.size for _, leaf, *_ in leaves])
         return tuple(
             Watched(name, leaf.shape, step, leaf.dtype.name, *flags)
             for (name, leaf, *flags), step in zip(leaves, steps, strict=True)

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
 import jax
@@ -74,6 +74,11 @@ class Placement:
         groups = lanes * -(-own // (lanes * max(most, 1)))
         least = -int(hosts.largest(-own // groups)[0])  # that any process wants
         return cls(chains, size or least, threads, hardware)
+
+    def undivided(self) -> Self:
+        """With one group for each device, as a black box wants all its positions at once."""
+        size = -(-self.chains // (self.hosts.count * self.hardware.width))
+        return replace(self, size=size, threads=1)
 
     def compiler_options(
         self, footprint: int, precise: bool, batched: bool = False

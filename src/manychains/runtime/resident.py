@@ -24,6 +24,7 @@ from manychains.adaptation.adaptive import (
     lean,
     records_of,
 )
+from manychains.core import angles
 from manychains.core.kernel import Kernel
 from manychains.core.pytrees import PyTree
 from manychains.diagnostics.histogram import Grid
@@ -213,14 +214,16 @@ class ResidentChains(Chains):
     def _sums(self, store: SummingStore) -> DeviceSums:
         if isinstance(store.digest.draws, DeviceSums):
             return store.digest.draws
+        circular = self.program.circular
         if store.length:
             store.digest.add(*store.contents.view(store.rows, store.filled))
             parts = store.digest.draws.on_host(), store.digest.heights.on_host()
-            return DeviceSums.resumed(self.pool, parts, self.program.place)
+            return DeviceSums.resumed(self.pool, parts, self.program.place, circular)
         batches = batch_count(self.placement.chains)
         groups = [self.program.empty_sums(own, self.summarised, batches) for own in self.states]
-        grid = Grid.around(np.asarray(self.pool.run(_pilots, [group.origin for group in groups])))
-        return DeviceSums(self.pool, groups, self.program.upload(grid), 0)
+        pilots = np.asarray(self.pool.run(_pilots, [group.origin for group in groups]))
+        grid = Grid.around(np.asarray(angles.unwrapped(pilots, circular)))
+        return DeviceSums(self.pool, groups, self.program.upload(grid), 0, circular)
 
 
 def _views(sums: DeviceSums) -> tuple[DeviceSums, DeviceSums]:

@@ -22,6 +22,7 @@ from manychains.runtime import device_sums
 from manychains.runtime.device_sums import SPLIT, GroupSums
 from manychains.runtime.devices import AXIS, able_partitioner
 from manychains.runtime.program import Program, make_counters, signature
+from manychains.runtime.store import Contents
 
 BLOCK = 12  # the draws of warm-up in one buffer, of which each round has a whole number
 
@@ -99,6 +100,12 @@ class ResidentProgram(Program):
                 self.executables[key] = self._compiled(jitted.lower(*arguments))
         return self.executables[key]
 
+    @property
+    def circular(self) -> np.ndarray:
+        """Which of the `_values` are angles."""
+        layout = self.model.kept_layout
+        return np.append(Contents(0, layout, layout, angles=self.model.angles).circular, False)
+
     def _values(self, kept: PyTree, heights: PyTree) -> jax.Array:
         """What is summed of each chain."""
         alike = getattr(heights, "shape", None) == (self.chains,)
@@ -140,7 +147,9 @@ class ResidentProgram(Program):
             carry = lax.fori_loop(np.uint32(0), count, lambda *inputs: draw(*inputs)[0], carry)
             return carry[0], None, *carry[1:]
         sizes = count, leg.length, leg.merges, leg.width
-        (states, [stats], sketch), sums = device_sums.summed(draw, carry, sums, grid, real, sizes)  # type: ignore[arg-type]
+        (states, [stats], sketch), sums = device_sums.summed(
+            draw, carry, sums, grid, real, sizes, self.circular
+        )  # type: ignore[arg-type]
         return (
             states,
             sums,

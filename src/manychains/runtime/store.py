@@ -12,7 +12,7 @@ from manychains.core.info import Info
 from manychains.core.layout import Layout
 from manychains.core.machine import memory_limit
 from manychains.core.pytrees import PyTree, scalar_names
-from manychains.diagnostics import summary
+from manychains.diagnostics import circles, summary
 from manychains.diagnostics.parameters import Watched
 from manychains.diagnostics.streaming import Digest, Sums
 from manychains.diagnostics.totals import Totals
@@ -35,6 +35,7 @@ class Contents:
     kept: Layout
     stats: Layout
     watched: tuple[Watched, ...] = ()  # what the sketch takes from it
+    angles: tuple[str, ...] = ()  # the names of the circular leaves
 
     @property
     def draw_bytes(self) -> int:
@@ -45,6 +46,15 @@ class Contents:
     @property
     def names(self) -> list[str]:
         return scalar_names(self.kept.structure.unflatten(map(np.empty, self.kept.shapes)))
+
+    @property
+    def circular(self) -> np.ndarray:
+        """For each of the `names`."""
+        example = self.kept.structure.unflatten(map(np.empty, self.kept.shapes))
+        return circles.flags(example, self.angles)
+
+    def empty_digest(self) -> Digest:
+        return Digest.empty(self.chains, self.kept.size, self.circular)
 
     def block(self, most_bytes: int) -> int:
         """How many draws to buffer."""
@@ -162,7 +172,8 @@ class MemoryStore(Store):
             return self._no_evidence()
         (draws, stats), totals = self.read(length), Totals()
         totals.add(stats)
-        return Evidence(summary(draws), totals, lambda: summary(stats["logdensity"]))
+        table = summary(draws, circular=self.contents.angles)
+        return Evidence(table, totals, lambda: summary(stats["logdensity"]))
 
 
 class SummingStore(Store):
@@ -172,7 +183,7 @@ class SummingStore(Store):
         super().__init__(contents, hosts)
         block = max(contents.block(_SUMMED_BYTES), -(-_FEWEST_SUMMED // contents.chains))
         self.rows = contents.rows(contents.chains, block)
-        self.digest = Digest.empty(contents.chains, contents.kept.size)
+        self.digest = contents.empty_digest()
 
     def commit(self, count: int) -> None:
         super().commit(count)

@@ -10,6 +10,7 @@ import dataclasses
 import jax
 import numpy as np
 
+from manychains.core.black_box import boxes_in
 from manychains.core.constraints import Bounded
 from manychains.core.kernel import Role
 from manychains.core.pytrees import PyTree
@@ -35,6 +36,8 @@ def survey(chains: Chains, totals: Totals, length: int) -> Survey:
     """Nothing is compiled or computed, unless the run met a NaN or an infinite density."""
     model = chains.program.model
     if model.logdensity is None or not (totals.total("nan") or totals.total("infinite")):
+        return Survey()
+    if boxes_in(chains.functions):  # the search would cost more evaluations than the run
         return Survey()
     now = positions_of(chains)
     floats, integers = (

@@ -7,6 +7,7 @@ import itertools
 import time
 
 from manychains.adaptation.adaptive import detach
+from manychains.core.black_box import boxes_in, hosting
 from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel
 from manychains.core.precision import rounding_doubts
@@ -68,11 +69,14 @@ def complete(
             raise TypeError(f"this run knows its model, so extend takes no {', '.join(model)}")
         bar = Progress(shown, silent=hosts.index > 0)
         own = home if isinstance(home, Checkpoint) else home.fork()
-        return complete(Goal(draws, draws), chains, own, bar)
+        with hosting(boxes_in(chains.functions)):
+            return complete(Goal(draws, draws), chains, own, bar)
 
     shape = store.contents.chains, length
     folder = str(home.folder) if isinstance(home, Checkpoint) else None
-    workings = Workings(shape, verdict.table, chains.seconds, go_on, chains, folder)
+    workings = Workings(
+        shape, verdict.table, chains.seconds, go_on, chains, folder, store.contents.angles
+    )
     untuned = isinstance(home, Checkpoint) and home.restarting
     kernel = None if untuned else detach(chains.warmup.kernel)
     warmup = warmup_steps(chains, store.length)

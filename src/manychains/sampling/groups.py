@@ -25,6 +25,7 @@ from manychains.core.pytrees import PyTree, find, scalar_names
 from manychains.core.random import chain_keys
 from manychains.core.scan import START, first_chain, init_chains, step_chains
 from manychains.core.starts import PerChain
+from manychains.diagnostics import circles
 from manychains.diagnostics.parameters import tables_of
 from manychains.diagnostics.problems import ENOUGH_DRAWS
 from manychains.diagnostics.summaries import QUANTILES, summarise_each
@@ -204,7 +205,8 @@ class Groups:
         def work(group: np.ndarray) -> tuple[np.ndarray, Outcome, list[tuple]]:
             outcome = self._call(self.program.fit, (kernel,), starts, seeds, group=group)
             names = tuple(scalar_names(outcome.draws, leading_axes=3))
-            tables, hidden = summarise_each(outcome.draws, names, QUANTILES), [None] * len(group)
+            circular, hidden = circles.flags(outcome.draws, model.angles, 3), [None] * len(group)
+            tables = summarise_each(outcome.draws, names, QUANTILES, circular=circular)
             if model.keep is not None and outcome.watched.shape[2] >= ENOUGH_DRAWS:
                 hidden = tables_of(outcome.watched, model.watched)  # type: ignore[assignment]
             return group, outcome, list(zip(tables, hidden, strict=True))

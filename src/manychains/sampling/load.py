@@ -68,5 +68,7 @@ def load(path: str | os.PathLike) -> Run:
         )
 
     shape = contents.chains, store.length
-    workings = Workings(shape, verdict.table, progress["seconds"], go_on, folder=str(folder))
+    workings = Workings(
+        shape, verdict.table, progress["seconds"], go_on, None, str(folder), contents.angles
+    )
     return Run._announce(store.read(store.length), None, progress["warmup"], verdict, workings)

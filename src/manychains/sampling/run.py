@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import functools
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -16,7 +16,7 @@ from manychains.core.problems import warn
 from manychains.core.pytrees import PyTree, pytree, static
 from manychains.diagnostics.verdict import Verdict
 from manychains.runtime.driver import Chains
-from manychains.storage import export
+from manychains.sampling.inference_data import inference_data
 
 _ENDINGS = {
     "draws": "",
@@ -35,6 +35,7 @@ class Workings:
     go_on: Callable[[int, Any, dict[str, Any]], "Run"]
     chains: Chains | None = None
     folder: str | None = None
+    angles: tuple[str, ...] = ()  # the names of the circular leaves
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds neither the model nor what was compiled from it."""
@@ -107,7 +108,9 @@ class Run:
         """
         table = self._workings.table
         if quantiles is not None:
-            table = diagnostics.summary(self._kept("quantiles"), quantiles=quantiles)
+            table = diagnostics.summary(
+                self._kept("quantiles"), quantiles=quantiles, circular=self._workings.angles
+            )
         cautions, notes = self.problems if self.converged else (), self._workings.table._notes
         return dataclasses.replace(table, problems=self.problems, _cautions=cautions, _notes=notes)
 
@@ -120,12 +123,37 @@ class Run:
         """
         return self._workings.go_on(self.shape[1] + check_count("draws", draws), progress, model)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(
+        self,
+        *,
+        log_likelihood: bool | Callable = False,
+        predictive: jax.Array | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+        coords: Mapping[str, Sequence] | None = None,
+        model: Mapping[str, Any] | None = None,
+    ) -> Any:
         """The draws as `posterior` and the statistics, by ArviZ's names, as `sample_stats`.
 
-        The result is an `xarray.DataTree` with ArviZ 1, and an `InferenceData` before it.
+        A NumPyro or PyMC model adds its `observed_data` and its labels. The result is an
+        `xarray.DataTree` with ArviZ 1, and an `InferenceData` before it.
+
+        Args:
+            log_likelihood: True adds that of each observation of a NumPyro or PyMC model, for
+                `az.loo`. For a plain density, give `log_likelihood(draw)` or
+                `log_likelihood(draw, data)`, which returns an array of them, or a dict of arrays.
+            predictive: A key, with which new observations are drawn from such a model.
+            dims: For each variable, the names of its axes.
+            coords: For each such name, the labels along it. If it is given, NumPyro's plates name
+                the axes of the latent sites too.
+            model: For a run that was loaded or unpickled: what `from_pymc` or `from_numpyro`
+                returns, or `{"data": data}`.
         """
-        return export.to_arviz(self._kept("to_arviz"), self.stats)
+        if model is None and (chains := self._workings.chains) is not None:
+            model = dict(
+                zip(("logdensity", "keep"), chains.functions, strict=True), data=chains.data
+            )
+        options = log_likelihood, predictive, dims, coords
+        return inference_data(self._kept("to_arviz"), self.stats, model or {}, *options)
 
     def _kept(self, purpose: str) -> PyTree:
         if self.draws is None:

@@ -1,6 +1,7 @@
 """`sample`: from a log density to a diagnosed posterior."""
 
 import dataclasses
+import math
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -13,6 +14,7 @@ from manychains.adaptation.recipes import CHEAP, Adapted, Context, attach
 from manychains.adaptation.schedule import Warmup
 from manychains.core import scan
 from manychains.core.arrays import as_arrays
+from manychains.core.black_box import boxes_in, hosts_black_boxes
 from manychains.core.cache import cached, static_parts
 from manychains.core.captures import weakly
 from manychains.core.checks import check_callable, check_choice, check_count, check_key
@@ -21,7 +23,7 @@ from manychains.core.kernel import Kernel, check_kernel
 from manychains.core.layout import resolve_constraints
 from manychains.core.pytrees import PyTree, find
 from manychains.core.starts import check_position, count_chains
-from manychains.kernels.hmc import hmc
+from manychains.kernels.defaults import completed
 from manychains.kernels.roles import promote
 from manychains.runtime.devices import Hardware
 from manychains.runtime.driver import Chains
@@ -42,8 +44,11 @@ from manychains.storage import identity
 from manychains.storage.checkpoints import Checkpoint
 from manychains.storage.folder import Folder
 
+_BLACK_BOX_ESS = 1000  # which leaves a mean an error of 3% of its standard deviation
+
 
 @sets_scene
+@hosts_black_boxes
 def sample(
     key: jax.Array,
     logdensity: Callable | None,
@@ -73,11 +78,12 @@ def sample(
         init: One position, about which chains are spread; a function of a key that returns one;
             or `per_chain(starts)`.
         data: A pytree of arrays. New data of the same shapes compile nothing.
-        kernel: By default `hmc()`. Settings left as None are tuned in warm-up.
+        kernel: By default `hmc()`, or for a `black_box` with no gradient, one that needs none.
+            Settings left as None are tuned in warm-up.
         constraints: One of `mc.constraints`, or a dict of them by name.
         chains: By default 16 or more on a CPU, and 256 on a GPU.
         draws: For each chain. By default about 20,000 are kept in all. With a target in `until`,
-            it is the least to take.
+            it is the least to take. A `black_box` is by default sampled until its ESS is 1,000.
         warmup: Steps before the first draw. By default, as many as tuning needs.
         thin: Steps for each draw that is kept.
         keep: `keep(position)` is stored in place of the position.
@@ -104,6 +110,9 @@ def sample(
     refuse_tracers("sample", key, logdensity, init, data, kernel, keep)
     began = time.perf_counter()
     check_choice("on_device", on_device, (None, True, False))
+    if boxes := boxes_in([logdensity]):  # the host does the work, and each evaluation is dear
+        devices, on_device = devices or jax.local_devices()[:1], False
+        until = {"ess": _BLACK_BOX_ESS} if draws is None and until is None else until
     key, hardware = check_key(key), Hardware.choose(devices, on_device)
     seed, hosts = host_seed(key), hardware.hosts
     bar = Progress(progress, silent=hosts.index > 0)
@@ -111,7 +120,7 @@ def sample(
     for name, function in {"logdensity": logdensity, "keep": keep}.items():
         if function is not None:
             check_callable(name, function, f"{name}(position)")
-    given = hmc() if kernel is None else jax.device_get(check_kernel("kernel", kernel))
+    given = None if kernel is None else jax.device_get(check_kernel("kernel", kernel))
     folder = None if checkpoint is None else Folder.at("checkpoint", checkpoint)
     # What depends on the machine is as it was when a stored run began.
     fresh = default_chains(hardware), None, None
@@ -127,6 +136,7 @@ def sample(
     positions = starts.draw_starts(init, seed, count, attempt=0)
     one = check_position("init", scan.first_chain(positions))
     resolved = resolve_constraints(constraints, one)
+    given = completed(given, one, resolved, all(box.has_gradient for box in boxes))
     functions = [logdensity, keep, *static_parts(given)]
     variant = signature((given, one, data)), resolved
 
@@ -137,16 +147,16 @@ def sample(
         positions = promote(positions, model.roles)
         summarised = hardware.replicate(model.summarised(data))
         cost = model.expense(summarised)
-        context = Context(*cost, branches=not hardware.resident)
+        context = Context(*cost, branches=not hardware.resident, curvature=not boxes)
         kernel = given if warmup == 0 else attach(given, context)
         kernel = kernel.prepare(scan.first_chain(positions), model.target(data))
         leaves, structure = jax.tree.flatten(kernel)
         kernel = jax.tree.unflatten(structure, as_arrays(tuple(leaves), "kernel"))
         kernel = kernel if hardware.mesh is None else jax.device_get(kernel)
         placement = Placement.plan(count, cost.footprint, hardware, size)
-        schedule = Warmup.plan(
-            kernel, count, warmup, not find(Adapted, given), cost.footprint < CHEAP
-        )
+        placement = placement.undivided() if boxes else placement
+        cheap = cost.footprint < CHEAP and not boxes
+        schedule = Warmup.plan(kernel, count, warmup, not find(Adapted, given), cheap)
         schedule = dataclasses.replace(schedule, whole_rounds=hardware.resident)
         thins = max(thin, schedule.pace) > 1
         program, states = starts.begin(
@@ -156,6 +166,7 @@ def sample(
         held = inspection.doubts, (logdensity, keep)
         kind: Any = ResidentChains if hardware.resident else Chains
         begun = kind(program, placement, summarised, seed, thin, schedule, states, *held).started()
+        begun = dataclasses.replace(begun, step_seconds=math.inf) if boxes else begun
         if folder is not None or hosts.count > 1:
             settings = {"chains": count, "warmup": warmup, "thin": thin, "keep_draws": keep_draws}
             start = scan.first_chain(positions)

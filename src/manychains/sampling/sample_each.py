@@ -17,7 +17,7 @@ from manychains.core.problems import unannounced, warn
 from manychains.core.pytrees import PyTree
 from manychains.core.starts import PerChain
 from manychains.diagnostics.problems import ENOUGH_ESS
-from manychains.kernels.hmc import hmc
+from manychains.kernels.defaults import completed
 from manychains.runtime.devices import Hardware
 from manychains.runtime.limits import check_size
 from manychains.runtime.model import Model
@@ -76,7 +76,7 @@ def sample_each(
     for name, function in {"logdensity": logdensity, "keep": keep}.items():
         if function is not None:
             check_callable(name, function, f"{name}(position, data)")
-    kernel = hmc() if kernel is None else jax.device_get(check_kernel("kernel", kernel))
+    kernel = None if kernel is None else jax.device_get(check_kernel("kernel", kernel))
     key, sets, bar = check_key(key), DataSets.of(data), Progress(progress, unit="data sets")
     launch = Launch.of(init, chains, _CHAINS, None, constraints)
     draws = -(-_DRAWS_IN_ALL // launch.chains) if draws is None else check_count("draws", draws)
@@ -87,6 +87,7 @@ def sample_each(
         example_of(init),
         sets.rounded(0),
     )
+    kernel = completed(kernel, one, launch.constraints)
     functions = [logdensity, keep, launch.draw, *static_parts(kernel)]
 
     def build() -> Model:

@@ -10,7 +10,7 @@ from manychains.diagnostics.verdict import Verdict
 from manychains.runtime.devices import Hosts
 from manychains.runtime.driver import Chains
 from manychains.runtime.store import Contents, Store
-from manychains.storage import handover, identity, snapshots
+from manychains.storage import handover, identity, probes, snapshots
 from manychains.storage.arrays import plan_arrays
 from manychains.storage.disk import BLOCK_BYTES, DiskStore
 from manychains.storage.folder import Folder, Save
@@ -139,6 +139,11 @@ class Checkpoint:
         """The manifest to go on with."""
         if stored is None:
             return self.manifest
+        if save is not None and probes.black_box_differs(chains, save):
+            raise ValueError(
+                f"{self.folder} holds a different run, and has been left as it is: the black box "
+                "has other values at the saved positions. Choose another folder, or undo the change"
+            )
         if stored["software"] == self.manifest["software"]:
             return stored
         if found := handover.obstacles(stored, self.manifest, chains, save):

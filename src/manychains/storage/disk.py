@@ -88,12 +88,13 @@ class DiskStore(Store):
         (draws, stats), totals = self.read(length), Totals()
         for start in range(0, length, self.block):
             totals.add({name: stat[:, start : start + self.block] for name, stat in stats.items()})
-        return Evidence(summary(draws), totals, lambda: summary(stats["logdensity"]))
+        table = summary(draws, circular=self.contents.angles)
+        return Evidence(table, totals, lambda: summary(stats["logdensity"]))
 
     def _digested(self, length: int) -> Digest:
         whole = length - length % self.block
         if self._digest is None or self._digest.draws.count > whole:
-            self._digest = Digest.empty(self.contents.chains, self.contents.kept.size)
+            self._digest = self.contents.empty_digest()
         for start in range(self._digest.draws.count, whole, self.block):
             self._digest.add(*self._stretch(start, start + self.block))
         digest = copy.deepcopy(self._digest)

@@ -1,12 +1,13 @@
 """A run in ArviZ's conventions, which stored runs follow too."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from manychains.core.described import Arrays, Labels
 from manychains.core.info import Info
 from manychains.core.optional import require
 from manychains.core.pytrees import PyTree, leaf_names
@@ -31,25 +32,57 @@ def dimensions(name: str, axes: int) -> list[str]:
     return ["chain", "draw", *(f"{name}_dim_{axis}" for axis in range(axes - 2))]
 
 
-def to_arviz(draws: PyTree, stats: Info) -> Any:
+def to_arviz(draws: PyTree, stats: Info, extra: Mapping[str, Arrays], labels: Labels) -> Any:
+    """`extra` has further groups. Their arrays have the leading axes too, but for the observed."""
     arviz = require("arviz", "arviz", "to_arviz")
-    import xarray
-
-    groups = {}
-    for group, tree, names in zip(
-        GROUPS, (draws, stats), variable_names(draws, stats), strict=True
-    ):
-        dataset = xarray.Dataset(
-            {
-                name: (dimensions(name, leaf.ndim), _lazily(leaf))
-                for name, leaf in zip(names, jax.tree.leaves(tree), strict=True)
-            },
-            attrs={"inference_library": "manychains"},
+    named = zip(GROUPS, variable_names(draws, stats), (draws, stats), strict=True)
+    arrays = {
+        group: dict(zip(own, jax.tree.leaves(tree), strict=True)) for group, own, tree in named
+    }
+    arrays |= {
+        group: dict(zip(_distinct([*x]), x.values(), strict=True)) for group, x in extra.items()
+    }
+    groups = {
+        group: _dataset(
+            own, Labels({}, {}) if group == GROUPS[1] else labels, group != "observed_data"
         )
-        groups[group] = dataset.assign_coords({k: np.arange(n) for k, n in dataset.sizes.items()})
+        for group, own in arrays.items()
+        if own
+    }
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**groups)
+    import xarray
+
     return xarray.DataTree.from_dict(groups)
+
+
+def _dataset(arrays: Arrays, labels: Labels, sampled: bool) -> Any:
+    import xarray
+
+    variables = {}
+    for name, leaf in arrays.items():
+        axes = dimensions(name, len(np.shape(leaf)) + 2 * (not sampled))
+        # The log likelihood of a vector has fewer axes than it has.
+        for index, own in zip(range(2, len(axes)), labels.dims.get(name, ()), strict=False):
+            axes[index] = axes[index] if own is None or own in [*axes, *arrays] else own
+        variables[name] = axes[2 * (not sampled) :], _lazily(leaf)
+    dataset = xarray.Dataset(variables, attrs={"inference_library": "manychains"})
+    coords: Arrays = {name: np.arange(size) for name, size in dataset.sizes.items()}
+    for name, own in (labels.coords or {}).items():
+        if name in coords and len(own) != len(coords[name]):
+            raise ValueError(
+                f"coords has {len(own)} labels for {name}, of length {len(coords[name])}"
+            )
+        if name in coords:
+            coords[name] = _index(own)
+    return dataset.assign_coords(coords)
+
+
+def _index(labels: Sequence) -> np.ndarray:
+    """PyMC holds them as a tuple, which xarray would take for the description of a variable."""
+    import pandas
+
+    return pandas.Index(list(labels), tupleize_cols=False).to_numpy()
 
 
 def _lazily(leaf: Any) -> Any:

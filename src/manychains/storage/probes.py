@@ -9,10 +9,12 @@ import jax
 import numpy as np
 
 from manychains.core.arrays import as_arrays
+from manychains.core.black_box import boxes_in
 from manychains.core.cache import run_compiled
 from manychains.core.pytrees import PyTree
 from manychains.core.target import Target
 from manychains.runtime.driver import Chains
+from manychains.storage.folder import Save, in_order
 
 _PROBED = 8  # chains
 
@@ -46,6 +48,15 @@ def agree(function: str, saved: dict[str, np.ndarray], fresh: dict[str, np.ndarr
     """Whether "logdensity" or "keep" has the values that it had, but for rounding."""
     old, new = ({k for k in values if k.startswith(function)} for values in (saved, fresh))
     return old == new and all(_close(function, saved[name], fresh[name]) for name in old)
+
+
+def black_box_differs(chains: Chains, save: Save) -> bool:
+    """No trace shows what one computes. A noisy one differs even from itself, so it is trusted."""
+    if not boxes_in(chains.functions):
+        return False
+    fresh = evaluate(chains, positions := in_order(save.parts["positions"]))
+    same = agree("logdensity", save.parts["probes"], fresh)
+    return not same and agree("logdensity", evaluate(chains, positions), fresh)
 
 
 def _close(function: str, old: np.ndarray, new: np.ndarray) -> bool:

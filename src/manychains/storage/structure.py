@@ -13,12 +13,13 @@ from manychains.runtime.store import Contents
 
 def contents_to_json(contents: Contents) -> dict[str, Any]:
     kept, stats = (_describe(example(layout)) for layout in (contents.kept, contents.stats))
-    return {"chains": contents.chains, "draws": kept, "stats": stats}
+    angles = {"angles": contents.angles} if contents.angles else {}
+    return {"chains": contents.chains, "draws": kept, "stats": stats} | angles
 
 
 def contents_from_json(stored: dict[str, Any]) -> Contents:
     kept, stats = (Layout.of(_build(stored[name])) for name in ("draws", "stats"))
-    return Contents(stored["chains"], kept, stats)
+    return Contents(stored["chains"], kept, stats, angles=tuple(stored.get("angles", ())))
 
 
 def example(layout: Layout) -> PyTree:

@@ -31,6 +31,7 @@ class SavedSums(SummingStore):
     def resume(self, length: int, arrays: dict[str, np.ndarray]) -> None:
         totals = Totals(under("sums", arrays), under("reports", arrays), arrays["totals/latest"])
         moments = _moments(under("draws", arrays)), _moments(under("heights", arrays))
+        moments[0].circular = self.contents.circular
         self.digest = Digest(*moments, totals)
         self.length, self.first_draw = length, self.digest.draws.count
         if self.room <= 0:  # saved by a release with larger blocks

@@ -1,0 +1,210 @@
+"""A NumPyro model with its arguments, as functions of its latent sites."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from manychains.core import angles
+from manychains.core.described import Arrays, Described, Labels
+from manychains.core.random import philox
+
+Site: TypeAlias = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bound(Described):
+    """A model with its arguments, by place or by name. Those in `data` take their place.
+
+    A position holds the unconstrained coordinates of most sites, and the very values of those that
+    are `circular` or `whole`. It holds nothing of those that are `summed` out.
+    """
+
+    model: Callable
+    arguments: dict[Any, Any]
+    seeded: bool = False  # whether it needs a key, as to initialise a `numpyro.param`
+    circular: tuple[str, ...] = ()
+    whole: tuple[str, ...] = ()
+    summed: Arrays = dataclasses.field(default_factory=dict)  # with a possible value of each
+    plates: int = 0  # the most that a site is in
+
+    def logdensity(self, position: Arrays, data: Arrays) -> jax.Array:
+        from numpyro.infer.util import potential_energy
+
+        free, given = self._split(position)
+        model, args, kwargs = self._call(data, given)
+        with self._seed():
+            if self.summed:
+                height = -potential_energy(self._enumerated(model), args, kwargs, free, enum=True)
+            else:
+                height = -potential_energy(model, args, kwargs, free)
+        if not self.whole:
+            return height
+        # NumPyro's `log_prob` may carry its formula on beyond the support.
+        sites = self._sites(self._constrained(position, self.summed, data), data)
+        inside = [sites[name]["fn"].support(position[name]).all() for name in self.whole]
+        return jnp.where(jnp.array(inside).all(), height, -jnp.inf)
+
+    def keep(self, position: Arrays, data: Arrays) -> Arrays:
+        return self._constrained(position, self.summed and self._recovered(position, data), data)
+
+    def unconstrain(self, values: Arrays, data: Arrays) -> Arrays:
+        plain = *self.circular, *self.whole
+        return {
+            name: values[name] if name in plain else bijection(site).inv(values[name])
+            for name, site in self._sites(values, data).items()
+            if site["type"] == "sample" and name in values and name not in self.summed
+        }
+
+    def log_likelihood(self, values: Arrays, data: Arrays) -> Arrays:
+        sites = _observations(self._sites(values, data), values)
+        return {name: site["fn"].log_prob(site["value"]) for name, site in sites.items()}
+
+    def simulator(self, data: Arrays) -> Callable[[jax.Array, Arrays], Arrays]:
+        def one(key: jax.Array, values: Arrays, data: Arrays) -> Arrays:
+            sites, drawn = _observations(self._sites(values, data), values), {}
+            for index, (name, site) in enumerate(sites.items()):
+                law, value = site["fn"], jnp.asarray(site["value"])
+                batch = jnp.broadcast_shapes(
+                    law.batch_shape, value.shape[: value.ndim - law.event_dim]
+                )
+                drawn[name] = law.expand(batch).sample(jax.random.fold_in(key, index))
+            return drawn
+
+        @jax.jit
+        def many(key: jax.Array, rows: Arrays, data: Arrays) -> Arrays:
+            keys = jax.random.split(_threefry(key), len(jax.tree.leaves(rows)[0]))
+            return jax.vmap(one, (0, 0, None))(keys, rows, data)
+
+        return lambda key, rows: many(key, rows, data)
+
+    def observed(self, values: Arrays, data: Arrays) -> tuple[Arrays, Labels]:
+        dims = {}
+
+        @jax.jit
+        def read(values: Arrays, data: Arrays) -> Arrays:
+            sites = self._sites(values, data)
+            dims.update(
+                {name: _plates(site) for name, site in sites.items() if "cond_indep_stack" in site}
+            )
+            return {name: site["value"] for name, site in _observations(sites, values).items()}
+
+        return jax.device_get(read(values, data)), Labels(dims, None)
+
+    def trace(self, choose: Callable[[Site], Any], data: Arrays, key: Any = 0) -> dict[str, Site]:
+        """The sites, where `choose` gives a latent one its value. Within NumPyro's `scan` it is
+        called for one step, and the sites that come back hold all the steps."""
+        from numpyro import handlers
+
+        def substitute(site: Site) -> Any:
+            _check_plate(site)
+            return choose(site) if site["type"] == "sample" and site["value"] is None else None
+
+        model, args, kwargs = self._call(data)
+        model = handlers.substitute(handlers.seed(model, key), substitute_fn=substitute)
+        return handlers.trace(model).get_trace(*args, **kwargs)
+
+    def _constrained(self, position: Arrays, summed: Arrays, data: Arrays) -> Arrays:
+        from numpyro.infer.util import constrain_fn
+
+        free, given = self._split(position)
+        with self._seed():
+            call = self._call(data, given | summed)
+            return constrain_fn(*call, free, return_deterministic=True) | given | summed
+
+    def _recovered(self, position: Arrays, data: Arrays) -> Arrays:
+        """A draw of the summed sites, given the others. The position's own digits are the seed."""
+        from numpyro import handlers
+        from numpyro.contrib.funsor import config_enumerate, infer_discrete
+
+        values = self._constrained(position, self.summed, data)
+        model, args, kwargs = self._call(data, {name: values[name] for name in position})
+        model = infer_discrete(config_enumerate(model), -1 - self.plates, 1, _key_from(position))
+        with self._seed():
+            sites = handlers.trace(model).get_trace(*args, **kwargs)
+        return {
+            name: jnp.reshape(sites[name]["value"], like.shape).astype(like.dtype)
+            for name, like in self.summed.items()
+        }
+
+    def _enumerated(self, model: Callable) -> Callable:
+        from numpyro.contrib.funsor import config_enumerate, enum
+
+        return enum(config_enumerate(model), -1 - self.plates)
+
+    def _sites(self, values: Arrays, data: Arrays) -> dict[str, Site]:
+        from numpyro import handlers
+
+        model, args, kwargs = self._call(data, values)
+        with self._seed():
+            return handlers.trace(model).get_trace(*args, **kwargs)
+
+    def _split(self, position: Arrays) -> tuple[Arrays, Arrays]:
+        """The coordinates that NumPyro is to transform, and the values of the other sites."""
+        given = {name: angles.wrap(jnp.asarray(position[name])) for name in self.circular}
+        given |= {name: position[name] for name in self.whole}
+        return {name: x for name, x in position.items() if name not in given}, given
+
+    def _call(self, data: Arrays, given: Arrays | None = None) -> tuple[Callable, tuple, dict]:
+        from numpyro import handlers
+
+        values = {name: data.get(str(name), value) for name, value in self.arguments.items()}
+        args = tuple(value for name, value in values.items() if isinstance(name, int))
+        model = handlers.substitute(self.model, given) if given else self.model
+        return model, args, {k: value for k, value in values.items() if isinstance(k, str)}
+
+    def _seed(self) -> contextlib.AbstractContextManager:
+        from numpyro import handlers
+
+        return handlers.seed(rng_seed=0) if self.seeded else contextlib.nullcontext()
+
+
+def bijection(site: Site) -> Any:
+    from numpyro.distributions import biject_to
+
+    return biject_to(site["fn"].support)
+
+
+def _observations(sites: dict[str, Site], values: Arrays) -> dict[str, Site]:
+    """A `numpyro.factor` is observed too, but holds no number."""
+    return {
+        name: site
+        for name, site in sites.items()
+        if site["type"] == "sample" and name not in values and np.size(site["value"])
+    }
+
+
+def _plates(site: Site) -> list[str | None]:
+    """The plate of each axis of the site's value."""
+    shape = jnp.shape(site["value"])
+    names: list[str | None] = [None] * len(shape)
+    for frame in site["cond_indep_stack"]:
+        axis = len(shape) - getattr(site.get("fn"), "event_dim", 0) + (frame.dim or 0)
+        if 0 <= axis < len(shape) and shape[axis] == frame.size:
+            names[axis] = frame.name
+    return names
+
+
+def _key_from(position: Arrays) -> jax.Array:
+    leaves = [jnp.asarray(x) for x in jax.tree.leaves(position)]
+    words = jnp.concatenate([jax.lax.bitcast_convert_type(x, np.uint32).ravel() for x in leaves])
+    hashes = philox(np.uint32(0), words, jnp.arange(len(words), dtype=np.uint32))
+    return _threefry(jnp.stack([half.sum(dtype=np.uint32) for half in hashes]))
+
+
+def _threefry(key: jax.Array) -> jax.Array:
+    """The one kind of key that all of NumPyro's samplers take."""
+    words = key if key.dtype == np.uint32 else jax.random.key_data(key)
+    return jax.random.wrap_key_data(words[-2:], impl="threefry2x32")
+
+
+def _check_plate(site: Site) -> None:
+    if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+        raise ValueError(
+            f"the plate {site['name']!r} takes a subsample, which makes the density random. "
+            "Leave out subsample_size"
+        )

@@ -1,0 +1,166 @@
+"""A PyMC model whose shapes are fixed, as functions of its parameters and its data."""
+
+import functools
+from collections.abc import Callable, Collection, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from manychains.core.captures import Opaque, checksum
+from manychains.core.described import Arrays, Described, Labels
+from manychains.interop import pytensor_graphs as graphs
+from manychains.interop.bambi import Intercepts
+
+
+class Translation(Described, Opaque):
+    """The `pm.Data` that are named in `traced` are arguments. All else is as it is now."""
+
+    def __init__(
+        self,
+        model: Any,
+        start: Arrays,
+        traced: Collection[str],
+        deterministics: Sequence[str],
+        intercepts: Intercepts,
+    ) -> None:
+        import pytensor.tensor as pt
+
+        self.model, self.traced, self.intercepts = model, sorted(traced), intercepts
+        self.form, self._free = form_of(model, traced), {rv.name: rv for rv in model.free_RVs}
+        self._labels = Labels(
+            dict(model.named_vars_to_dims),
+            {name: own for name, own in model.coords.items() if own is not None},
+        )
+        self._observed = list(model.observed_RVs)
+        self._coordinates = {
+            model.rvs_to_values[rv]: graphs.placeholder(model.rvs_to_values[rv], start[name].shape)
+            for name, rv in self._free.items()
+        }
+        self._shared = {x: pt.constant(x.get_value(), dtype=x.dtype) for x in _shared_in(model)}
+        for data in map(model.__getitem__, self.traced):
+            self._shared[data] = graphs.placeholder(data, data.get_value(borrow=True).shape)
+
+        self._kept = [*self._free, *deterministics]
+        kept = model.replace_rvs_by_values([model[name] for name in self._kept])
+        terms = [graphs.total(term) for term in model.logp(sum=False)]
+        self._logdensity, self._keep = (
+            self._of_position(outputs) for outputs in ([pt.add(*terms, 0)], kept)
+        )
+
+    def logdensity(self, position: Arrays, data: Arrays) -> jax.Array:
+        return self._logdensity(position, data)[0]
+
+    def keep(self, position: Arrays, data: Arrays) -> Arrays:
+        values = dict(zip(self._kept, self._keep(position, data), strict=True))
+        return self.intercepts.moved(values, -1)
+
+    def unconstrain(self, values: Arrays, data: Arrays) -> Arrays:
+        values, forwards = self.intercepts.moved(values, 1), []
+        own = self._placeholders(values)
+        for rv, value in own.items():
+            transform = self.model.rvs_to_transforms[rv]
+            forwards.append(transform.forward(value, *rv.owner.inputs) if transform else value)
+        known = own | {rv: self.model.rvs_to_values[rv] for rv in self._observed}
+        forward = self._function(list(own.values()), graphs.replaced(forwards, known))
+        return dict(zip(self._free, forward(values, data), strict=True))
+
+    def log_likelihood(self, values: Arrays, data: Arrays) -> Arrays:
+        terms = self._pointwise(self.unconstrain(values, data), data)
+        return {rv.name: term for rv, term in zip(self._observed, terms, strict=True)}
+
+    def simulator(self, data: Arrays) -> Callable[[jax.Array, Arrays], Arrays]:
+        """In PyTensor's own NumPy, since many distributions have no sampler in JAX."""
+        import pytensor.tensor as pt
+        from pymc import pytensorf
+
+        @functools.cache
+        def compiled(shapes: tuple) -> tuple[Callable, list]:
+            own = self._placeholders({name: np.empty(shape) for name, shape in shapes})
+            known = self._shared | {
+                self.model[k]: pt.constant(np.array(data[k])) for k in self.traced
+            }
+            draws = graphs.replaced(graphs.replaced(self._observed, own), known)
+            draws = pytensorf.replace_rng_nodes(draws)
+            options = {"mode": "FAST_COMPILE", "on_unused_input": "ignore"}
+            function = pytensorf.compile(
+                [*own.values()], draws, allow_input_downcast=True, **options
+            )
+            return function, pytensorf.find_rng_nodes(draws)
+
+        def simulate(key: jax.Array, rows: Arrays) -> Arrays:
+            rows = jax.device_get(jax.vmap(lambda one: self.intercepts.moved(one, 1))(rows))
+            function, generators = compiled(tuple((k, rows[k].shape[1:]) for k in self._free))
+            pytensorf.reseed_rngs(generators, np.asarray(jax.random.key_data(key)).tolist())
+            each = [
+                function(*one) for one in zip(*(rows[name] for name in self._free), strict=True)
+            ]
+            columns = zip(self._observed, zip(*each, strict=True), strict=True)
+            return {rv.name: np.stack(column) for rv, column in columns}
+
+        return simulate
+
+    def observed(self, values: Arrays, data: Arrays) -> tuple[Arrays, Labels]:
+        outputs = [self.model.rvs_to_values[rv] for rv in self._observed]
+        found = jax.device_get(self._function([], outputs)({}, data))
+        return {rv.name: x for rv, x in zip(self._observed, found, strict=True)}, self._labels
+
+    @functools.cached_property
+    def _pointwise(self) -> Callable:
+        return self._of_position(
+            self.model.logp(self._observed, sum=False) if self._observed else []
+        )
+
+    def _placeholders(self, values: Arrays) -> dict[Any, Any]:
+        return {rv: graphs.placeholder(rv, values[name].shape) for name, rv in self._free.items()}
+
+    def _of_position(self, outputs: Sequence[Any]) -> Callable:
+        inputs = list(self._coordinates.values())
+        return self._function(inputs, graphs.replaced(outputs, self._coordinates))
+
+    def _function(self, inputs: list[Any], outputs: Sequence[Any]) -> Callable:
+        """Of (a dict with an entry for each free variable, the data)."""
+        from pytensor.tensor.random.type import RandomType
+
+        outputs = graphs.replaced(outputs, self._shared)
+        if any(isinstance(x.type, RandomType) for x in graphs.inputs_of(outputs)):
+            raise ValueError(
+                "model's density or a deterministic is random, as it is with pm.Minibatch or "
+                "pm.Simulator. Give it all the data; for a simulator, see mc.abc"
+            )
+        named = [*zip(self._free, inputs, strict=False)]
+        inputs = inputs + [self._shared[self.model[name]] for name in self.traced]
+        function = graphs.to_jax(inputs, outputs, self.model.check_bounds)
+
+        def call(position: Arrays, data: Arrays) -> list[jax.Array]:
+            given = [position[name] for name, _ in named] + [data[name] for name in self.traced]
+            for array, own in zip(given, inputs, strict=True):
+                if np.shape(array) != own.type.shape:
+                    raise ValueError(
+                        f"{own.name} has the shape {np.shape(array)}, but had {own.type.shape} in "
+                        "the model. Call pm.set_data, and then from_pymc again"
+                    )
+            dtypes = (jax.dtypes.canonicalize_dtype(own.dtype) for own in inputs)
+            return function(*map(jnp.asarray, given, dtypes))
+
+        return call
+
+
+def form_of(model: Any, traced: Collection[str]) -> Hashable:
+    """All that a `Translation` takes from its model."""
+    values = {x: np.asarray(x.get_value(borrow=True)) for x in _shared_in(model)}
+    return (
+        tuple(model.named_vars.values()),
+        tuple(map(id, model.rvs_to_transforms.values())),
+        tuple(model.coords.items()),
+        model.check_bounds,
+        tuple(value.shape if x.name in traced else checksum(value) for x, value in values.items()),
+    )
+
+
+def _shared_in(model: Any) -> list[Any]:
+    from pytensor.tensor.sharedvar import TensorSharedVariable
+
+    roots = [*model.named_vars.values(), *model.rvs_to_values.values()]
+    return [x for x in graphs.inputs_of(roots) if isinstance(x, TensorSharedVariable)]

@@ -1,0 +1,41 @@
+"""The kernel that a method runs, given what its user chose."""
+
+from collections.abc import Sequence
+
+import jax
+
+from manychains.core.constraints import Constraint, Integers
+from manychains.core.kernel import Kernel
+from manychains.core.pytrees import PyTree
+from manychains.kernels.combinators import Block, Cycle
+from manychains.kernels.discrete import Discrete
+from manychains.kernels.fitted import Fitted
+from manychains.kernels.hmc import hmc
+from manychains.kernels.vector import VectorKernel
+
+
+def completed(
+    kernel: Kernel | None,
+    position: PyTree,
+    constraints: Sequence[Constraint],
+    gradient: bool = True,
+) -> Kernel:
+    """One that moves continuously is joined by another for any integers."""
+    if kernel is None:
+        kernel = hmc() if gradient else Fitted()
+    alone = isinstance(kernel, VectorKernel)
+    return with_integers(kernel, position, constraints) if alone else kernel
+
+
+def with_integers(kernel: Kernel, position: PyTree, constraints: Sequence[Constraint]) -> Kernel:
+    """A discrete kernel for the integers, and then `kernel` for the rest."""
+    whole = [isinstance(own, Integers) for own in constraints]
+    if not any(whole) or all(whole):
+        return Discrete() if any(whole) else kernel
+    paths = [path for path, _ in jax.tree.leaves_with_path(position)]
+    names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
+    integers, others = (
+        tuple(name for name, flag in zip(names, whole, strict=True) if flag == wanted)
+        for wanted in (True, False)
+    )
+    return Cycle((Block(integers, Discrete()), Block(others, kernel)))
