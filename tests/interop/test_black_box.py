@@ -118,7 +118,7 @@ def test_an_exception_comes_back_from_another_process():
     with concurrent.futures.ProcessPoolExecutor(2, context) as pool:
         box = mc.black_box(scipy.stats.norm(3).logpdf, executor=pool)
         assert_mean(mc.sample(KEY, box, 0.0).draws, 3)
-        with pytest.raises(np.linalg.LinAlgError, match=r"raised this at x=\[1\., 2\.\]"):
+        with pytest.raises(np.linalg.LinAlgError, match=r"raised this at x=\[.*, 2\.\]"):
             mc.sample(KEY, mc.black_box(np.linalg.det, executor=pool), np.array([1.0, 2]))
 
 

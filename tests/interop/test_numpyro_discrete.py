@@ -90,7 +90,8 @@ def test_a_hidden_markov_chain_is_recovered_jointly():
 @pytest.mark.slow
 def test_a_count_gets_a_kernel_beside_a_summed_site_and_an_angle():
     def model():
-        numpyro.sample("seen", dist.Binomial(numpyro.sample("n", dist.Poisson(20)), 0.5), obs=4)
+        count = numpyro.sample("n", dist.Poisson(20))
+        numpyro.sample("seen", dist.Binomial(count, 0.5), obs=jnp.array(4))
         numpyro.sample("x", dist.Normal(numpyro.sample("k", dist.Bernoulli(0.25))))
         numpyro.sample("angle", dist.VonMises(np.pi, 5))
 

@@ -154,7 +154,9 @@ class Bound(Described):
 
         values = {name: data.get(str(name), value) for name, value in self.arguments.items()}
         args = tuple(value for name, value in values.items() if isinstance(name, int))
-        model = handlers.substitute(self.model, given) if given else self.model
+        model = self.model
+        if given:  # NumPyro's `scan` indexes them
+            model = handlers.substitute(model, jax.tree.map(jnp.asarray, given))
         return model, args, {k: value for k, value in values.items() if isinstance(k, str)}
 
     def _seed(self) -> contextlib.AbstractContextManager:

@@ -44,9 +44,8 @@ class Translation(Described, Opaque):
 
         self._kept = [*self._free, *deterministics]
         kept = model.replace_rvs_by_values([model[name] for name in self._kept])
-        terms = [graphs.total(term) for term in model.logp(sum=False)]
         self._logdensity, self._keep = (
-            self._of_position(outputs) for outputs in ([pt.add(*terms, 0)], kept)
+            self._of_position(outputs) for outputs in ([model.logp()], kept)
         )
 
     def logdensity(self, position: Arrays, data: Arrays) -> jax.Array:

@@ -46,30 +46,28 @@ def to_jax(inputs: Sequence[Any], outputs: Sequence[Any], check_bounds: bool) ->
     return jax.jit(lambda *arguments: [jnp.asarray(x) for x in function(*arguments)])
 
 
-def total(term: Any) -> Any:
-    """Its sum. A check of its parameters moves outside, where it hides no sufficient statistics."""
-    import pytensor.tensor as pt
-    from pymc.logprob.utils import CheckParameterValue
-
-    op = term.owner and term.owner.op
-    if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
-        return op(pt.sum(term.owner.inputs[0]), *term.owner.inputs[1:])
-    return pt.sum(term)
-
-
 @functools.cache
 def _backend() -> Callable:
     """Importing it turns on JAX's 64 bits, unless PyTensor is set to 32."""
     wide = jax.enable_x64.value
     from pymc.distributions import multivariate
     from pytensor.link.jax.dispatch import jax_funcify
+    from pytensor.scalar.math import erfcx
 
     if wide and not jax.enable_x64.value:
         jax.config.update("jax_enable_x64", True)
     # PyMC 5 registers this in a module that also divides the CPU into a hundred devices.
     if (op := getattr(multivariate, "PosDefMatrix", None)) and op not in jax_funcify.registry:
         jax_funcify.register(op, lambda op, **_: _is_positive_definite)
+    try:
+        jax_funcify(erfcx)
+    except NotImplementedError:  # every truncated or censored normal needs it
+        jax_funcify.register(type(erfcx), lambda op, **_: _erfcx)
     return jax_funcify
+
+
+def _erfcx(x: jax.Array) -> jax.Array:
+    return 2 * jnp.exp(jax.scipy.special.log_ndtr(-(2**0.5) * x, 8) + x**2)
 
 
 def _is_positive_definite(matrix: jax.Array) -> jax.Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from manychains.core.angles import TURN
 from manychains.core.checks import check_count
 from manychains.core.info import Info
 from manychains.core.numerics import Flag, Scalar
@@ -79,7 +80,11 @@ class NUTS(GradientKernel):
             new = _Marks(front.momentum, path.front.momentum, path.total)
             marks = _mark(path.points % spans == 0, new, path.marks)
             total = path.total + front.momentum
-            turned = _turned(marks, front.momentum, total) & (count % spans[1:] == 0)
+            turned = _turned(marks, front.momentum, total)
+            if (circular := state.layout.angles).any():  # an angle may go round and never turn back
+                travelled = size * jax.vmap(self.metric.push)(total[None] - marks.total[1:])
+                turned |= jnp.any(jnp.abs(travelled[:, circular]) > TURN, axis=1)
+            turned &= count % spans[1:] == 0
             # A turn inside the new half discards that half; a turn of the whole only ends it.
             broken = ~valid | divergent | jnp.any(turned & (spans[1:] < count))
             closes = _is_power_of_two(count) & ~broken

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from manychains.core.flat_program import FlatProgram, Step
+from manychains.core.numerics import namespace
 
 Values: TypeAlias = Callable[[int], Any]
 Part: TypeAlias = Callable[[Values], Any]
@@ -52,8 +53,17 @@ class Quadratic(NamedTuple):
     def times(self, number: Part) -> "Quadratic":
         """By a scalar, which may depend on the parameters."""
 
+        return self._changed(lambda values, x: x * number(values))
+
+    def only_if(self, flag: Part, case: int) -> "Quadratic":
+        """Zero, unless a scalar that may depend on the parameters has this value."""
+        return self._changed(
+            lambda values, x: namespace(flag(values), x).where(flag(values) == bool(case), x, 0)
+        )
+
+    def _changed(self, change: Callable[[Values, Any], Any]) -> "Quadratic":
         def scaled(part: Part) -> Part:
-            return lambda values: part(values) * number(values)
+            return lambda values: change(values, part(values))
 
         linear = tuple(x._replace(coefficients=scaled(x.coefficients)) for x in self.linear)
         return Quadratic(linear, tuple(x._replace(factor=scaled(x.factor)) for x in self.squares))
@@ -77,7 +87,10 @@ class Reading:
         self.arrays: dict[int, Quadratic] = {}
         self.scalars: dict[int, Part] = {}  # of the varying arrays whose entries are all alike
         self.sums: dict[int, tuple[Quadratic, int]] = {}
+        self.fills: dict[int, int] = {}  # for each array that repeats one number, that number
         for step in program.steps:
+            if step.name == "broadcast_in_dim" and self.avals[step.inputs[0]].size == 1:
+                self.fills[step.outputs[0]] = step.inputs[0]
             if not self.varying.isdisjoint(step.inputs):
                 self.varying.update(step.outputs)
                 if all(_is_real(self.avals[x]) for x in step.outputs) and len(step.outputs) == 1:
@@ -154,6 +167,8 @@ class Reading:
             return _sum(left, right if name == "add" else _negated(right))
         if name == "select_n" and inputs[0] not in self.varying and len(inputs) == 3:
             return _sum(*(self._masked(inputs[0], x, i, like) for i, x in enumerate(inputs[1:])))
+        if name == "select_n" and len(inputs) == 3 and (flag := self._scalar(inputs[0])):
+            return _sum(*(self._checked(flag, x, i, like) for i, x in enumerate(inputs[1:])))
         if name == "div":
             return self._product(inputs[0], inputs[1], like, -1)
         if name == "mul" and (one := inputs[0]) != (other := inputs[1]):
@@ -188,6 +203,17 @@ class Reading:
 
         array = self._rows(value, like)
         return array and array.weighted(keep)
+
+    def _checked(self, flag: Part, value: int, case: int, like: Any) -> Quadratic | None:
+        """One side of a check of the parameters. The other is often -inf in every row, which must
+        be a coefficient: as a column it would make NaN when it is not chosen."""
+        if (fill := self.fills.get(value)) is not None:
+            term = Term(
+                lambda _: np.ones((like.size, 1)), lambda values: values(fill).reshape(()), 1
+            )
+            return Quadratic((term,)).only_if(flag, case)
+        array = self._rows(value, like)
+        return array and array.only_if(flag, case)
 
     def _square(self, step: Step) -> Quadratic | None:
         first, last, params = step.inputs[0], step.inputs[-1], step.equation.params
