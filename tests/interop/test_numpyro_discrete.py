@@ -88,6 +88,29 @@ def test_a_hidden_markov_chain_is_recovered_jointly():
 
 
 @pytest.mark.slow
+def test_a_site_outside_a_plate_is_recovered_jointly_with_those_inside():
+    def model(y):
+        mu = numpyro.sample("mu", dist.Normal())
+        with numpyro.plate("row", 3):
+            z = numpyro.sample("z", dist.Bernoulli(0.3))
+        sign = numpyro.sample("sign", dist.Categorical(logits=jnp.zeros(3))) - 1
+        with numpyro.plate("row", 3):
+            numpyro.sample("y", dist.Normal(mu + sign * (2 * z - 1)), obs=y)
+
+    run = mc.sample(KEY, **(target := mc.from_numpyro(model, Y)))
+    law, signs = scipy.stats.multivariate_normal(np.zeros(3), np.eye(3) + 1), np.arange(-1, 2)
+    table = np.array(
+        [[independent(z) * law.pdf(Y - s * (2 * z - 1)) for s in signs] for z in STATES]
+    )
+    states = (run.draws["z"][..., None, :] == STATES).all(axis=-1)
+    seen = states[..., None] & (run.draws["sign"][..., None, None] - 1 == signs)
+    assert_mean(
+        seen[..., table > table.sum() / 100], (table / table.sum())[table > table.sum() / 100]
+    )
+    assert list(target["init"]) == ["mu"]
+
+
+@pytest.mark.slow
 def test_a_count_gets_a_kernel_beside_a_summed_site_and_an_angle():
     def model():
         count = numpyro.sample("n", dist.Poisson(20))

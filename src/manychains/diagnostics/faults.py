@@ -81,8 +81,8 @@ def unmoved(table: Summary, continuous: Collection[str]) -> Iterator[str]:
         if remark == "constant" and {name, name.rpartition("[")[0]}.intersection(continuous):
             yield (
                 f"The kernel treats {name} as continuous but never moved it, so the draws are "
-                "conditional on its start. If it is discrete, give it a kernel of its own: "
-                "mc.gibbs, or mc.metropolis_hastings in an mc.block."
+                "conditional on its start. If it is discrete, declare it with "
+                "mc.constraints.integers, or give it a kernel of its own, such as mc.gibbs."
             )
             return
 

@@ -58,7 +58,7 @@ def from_numpyro(model: Callable, /, *args: Any, **kwargs: Any) -> dict[str, Any
     bound = dataclasses.replace(bound, seeded=sites.wants_key, circular=angles, whole=whole)
     bound = summed_out(bound, sites, rounded)
     origin, constraints = (
-        {name: x for name, x in parts.items() if name not in bound.summed}
+        {name: x for name, x in parts.items() if name not in bound.examples}
         for parts in (sites.origin, sites.constraints)
     )
     init = origin if sites.possible else other_start(bound, origin, rounded)

@@ -11,7 +11,6 @@ import numpy as np
 
 from manychains.core import angles
 from manychains.core.described import Arrays, Described, Labels
-from manychains.core.random import philox
 
 Site: TypeAlias = dict[str, Any]
 
@@ -21,7 +20,7 @@ class Bound(Described):
     """A model with its arguments, by place or by name. Those in `data` take their place.
 
     A position holds the unconstrained coordinates of most sites, and the very values of those that
-    are `circular` or `whole`. It holds nothing of those that are `summed` out.
+    are `circular` or `whole`.
     """
 
     model: Callable
@@ -29,35 +28,38 @@ class Bound(Described):
     seeded: bool = False  # whether it needs a key, as to initialise a `numpyro.param`
     circular: tuple[str, ...] = ()
     whole: tuple[str, ...] = ()
-    summed: Arrays = dataclasses.field(default_factory=dict)  # with a possible value of each
-    plates: int = 0  # the most that a site is in
 
     def logdensity(self, position: Arrays, data: Arrays) -> jax.Array:
-        from numpyro.infer.util import potential_energy
-
-        free, given = self._split(position)
-        model, args, kwargs = self._call(data, given)
-        with self._seed():
-            if self.summed:
-                height = -potential_energy(self._enumerated(model), args, kwargs, free, enum=True)
-            else:
-                height = -potential_energy(model, args, kwargs, free)
+        height = self.height(position, data)
         if not self.whole:
             return height
         # NumPyro's `log_prob` may carry its formula on beyond the support.
-        sites = self._sites(self._constrained(position, self.summed, data), data)
+        sites = self._sites(self._constrained(position, self.examples, data), data)
         inside = [sites[name]["fn"].support(position[name]).all() for name in self.whole]
         return jnp.where(jnp.array(inside).all(), height, -jnp.inf)
 
     def keep(self, position: Arrays, data: Arrays) -> Arrays:
-        return self._constrained(position, self.summed and self._recovered(position, data), data)
+        return self._constrained(position, {}, data)
+
+    @property
+    def examples(self) -> Arrays:
+        """A possible value of each latent site that a position lacks."""
+        return {}
+
+    def height(self, position: Arrays, data: Arrays) -> jax.Array:
+        """The log density, if the `whole` sites are within their supports."""
+        from numpyro.infer.util import potential_energy
+
+        free, given = self._split(position)
+        with self._seed():
+            return -potential_energy(*self._call(data, given), free)
 
     def unconstrain(self, values: Arrays, data: Arrays) -> Arrays:
         plain = *self.circular, *self.whole
         return {
             name: values[name] if name in plain else bijection(site).inv(values[name])
             for name, site in self._sites(values, data).items()
-            if site["type"] == "sample" and name in values and name not in self.summed
+            if site["type"] == "sample" and name in values
         }
 
     def log_likelihood(self, values: Arrays, data: Arrays) -> Arrays:
@@ -77,7 +79,9 @@ class Bound(Described):
 
         @jax.jit
         def many(key: jax.Array, rows: Arrays, data: Arrays) -> Arrays:
-            keys = jax.random.split(_threefry(key), len(jax.tree.leaves(rows)[0]))
+            # Not all of NumPyro's samplers take another kind of key.
+            key = jax.random.wrap_key_data(jax.random.key_data(key)[-2:], impl="threefry2x32")
+            keys = jax.random.split(key, len(jax.tree.leaves(rows)[0]))
             return jax.vmap(one, (0, 0, None))(keys, rows, data)
 
         return lambda key, rows: many(key, rows, data)
@@ -108,33 +112,13 @@ class Bound(Described):
         model = handlers.substitute(handlers.seed(model, key), substitute_fn=substitute)
         return handlers.trace(model).get_trace(*args, **kwargs)
 
-    def _constrained(self, position: Arrays, summed: Arrays, data: Arrays) -> Arrays:
+    def _constrained(self, position: Arrays, others: Arrays, data: Arrays) -> Arrays:
         from numpyro.infer.util import constrain_fn
 
         free, given = self._split(position)
         with self._seed():
-            call = self._call(data, given | summed)
-            return constrain_fn(*call, free, return_deterministic=True) | given | summed
-
-    def _recovered(self, position: Arrays, data: Arrays) -> Arrays:
-        """A draw of the summed sites, given the others. The position's own digits are the seed."""
-        from numpyro import handlers
-        from numpyro.contrib.funsor import config_enumerate, infer_discrete
-
-        values = self._constrained(position, self.summed, data)
-        model, args, kwargs = self._call(data, {name: values[name] for name in position})
-        model = infer_discrete(config_enumerate(model), -1 - self.plates, 1, _key_from(position))
-        with self._seed():
-            sites = handlers.trace(model).get_trace(*args, **kwargs)
-        return {
-            name: jnp.reshape(sites[name]["value"], like.shape).astype(like.dtype)
-            for name, like in self.summed.items()
-        }
-
-    def _enumerated(self, model: Callable) -> Callable:
-        from numpyro.contrib.funsor import config_enumerate, enum
-
-        return enum(config_enumerate(model), -1 - self.plates)
+            call = self._call(data, given | others)
+            return constrain_fn(*call, free, return_deterministic=True) | given | others
 
     def _sites(self, values: Arrays, data: Arrays) -> dict[str, Site]:
         from numpyro import handlers
@@ -189,19 +173,6 @@ def _plates(site: Site) -> list[str | None]:
         if 0 <= axis < len(shape) and shape[axis] == frame.size:
             names[axis] = frame.name
     return names
-
-
-def _key_from(position: Arrays) -> jax.Array:
-    leaves = [jnp.asarray(x) for x in jax.tree.leaves(position)]
-    words = jnp.concatenate([jax.lax.bitcast_convert_type(x, np.uint32).ravel() for x in leaves])
-    hashes = philox(np.uint32(0), words, jnp.arange(len(words), dtype=np.uint32))
-    return _threefry(jnp.stack([half.sum(dtype=np.uint32) for half in hashes]))
-
-
-def _threefry(key: jax.Array) -> jax.Array:
-    """The one kind of key that all of NumPyro's samplers take."""
-    words = key if key.dtype == np.uint32 else jax.random.key_data(key)
-    return jax.random.wrap_key_data(words[-2:], impl="threefry2x32")
 
 
 def _check_plate(site: Site) -> None:

@@ -19,31 +19,35 @@ from manychains.interop.numpyro_model import Bound, Site, bijection
 _ONCE: dict[str, Any] = {"xla_backend_optimization_level": 0}  # for a function that runs once
 
 
+class Enumerable(NamedTuple):
+    """A discrete site that NumPyro might sum out."""
+
+    example: np.ndarray
+    support: np.ndarray
+    scanned: bool  # if so, its first axis is the steps of a `scan`
+
+
 class Sites(NamedTuple):
     origin: Arrays  # zeros for unconstrained coordinates, and a likely value of a discrete site
     possible: bool  # whether the density is finite there, or cannot be known for being traced
     wants_key: bool
     constraints: dict[str, Constraint]  # of the circular and the discrete sites
-    enumerable: dict[str, bool]  # the discrete ones that NumPyro might sum out; and if in a `scan`
+    enumerable: dict[str, Enumerable]
     plates: int
 
     @classmethod
     def of(cls, bound: Bound, data: Arrays) -> Self:
         origin: Arrays = {}
-        found: dict[str, Any] = {"constraints": {}, "enumerable": {}}
+        found: dict[str, Any] = {"constraints": {}}
+        nested: dict[str, bool] = {}
 
-        def at_origin(data: Arrays) -> tuple[jax.Array, Arrays]:
-            outermost, nested, whole = get_opaque_trace_state(), {}, {}
+        def at_origin(data: Arrays) -> tuple[jax.Array, Arrays, Arrays]:
+            outermost, whole, supports = get_opaque_trace_state(), {}, {}
 
             def choose(site: Site) -> jax.Array:
                 nested[name := site["name"]] = get_opaque_trace_state() != outermost
                 if (own := _constraint(site)) is not None:
                     found["constraints"][name] = own
-                if (
-                    site["fn"].has_enumerate_support
-                    and site["infer"].get("enumerate", "parallel") == "parallel"
-                ):
-                    found["enumerable"][name] = nested[name]
                 return at_centre(site)
 
             sites = bound.trace(choose, data)
@@ -53,16 +57,20 @@ class Sites(NamedTuple):
             for name in nested:
                 _check_nesting(site := sites[name], nested[name])
                 if site["fn"].support.is_discrete:
-                    whole[name] = site["value"]
+                    whole[name], law = site["value"], site["fn"]
+                    if law.has_enumerate_support and site["infer"].get("enumerate", True):
+                        with contextlib.suppress(NotImplementedError):  # its size is not known
+                            supports[name] = law.enumerate_support(False).ravel().astype(int)
                 else:
                     shape = bijection(site).inverse_shape(jnp.shape(site["value"]))
                     origin[name] = np.zeros(shape, jnp.result_type(float))
-            return sum(log_probs(sites).values(), jnp.zeros(())), whole
+            return sum(log_probs(sites).values(), jnp.zeros(())), whole, supports
 
-        height, whole = run_once(at_origin, data)
+        results = run_once(at_origin, data)
+        height, whole, supports = results if is_traced(results) else jax.device_get(results)
         possible = is_traced(height) or bool(np.isfinite(height))
-        origin |= whole if is_traced(whole) else jax.device_get(whole)
-        return cls(dict(sorted(origin.items())), possible, **found)
+        found["enumerable"] = {k: Enumerable(whole[k], x, nested[k]) for k, x in supports.items()}
+        return cls(dict(sorted((origin | whole).items())), possible, **found)
 
 
 def run_once(function: Callable[[Arrays], T], data: Arrays) -> T:

@@ -73,7 +73,7 @@ def _prior_draw(bound: Bound, origin: Arrays, key: jax.Array, data: Arrays) -> A
 
     sites = bound.trace(choose, data, key)
     free = bound.unconstrain(
-        {name: sites[name]["value"] for name in [*origin, *bound.summed]}, data
+        {name: sites[name]["value"] for name in [*origin, *bound.examples]}, data
     )
     return {name: value.astype(origin[name].dtype) for name, value in free.items()}
 

@@ -42,7 +42,8 @@ def to_jax(inputs: Sequence[Any], outputs: Sequence[Any], check_bounds: bool) ->
     with pytensor.config.change_flags(cxx=""), warnings.catch_warnings():  # so nothing is compiled
         warnings.filterwarnings("ignore", "Skipping .* Op")  # an assertion, which JAX cannot make
         get_mode("JAX").including(checks).optimizer.rewrite(graph)
-        function = funcify(graph)
+        with jax.ensure_compile_time_eval():  # it holds constants, and outlives any trace
+            function = funcify(graph)
     return jax.jit(lambda *arguments: [jnp.asarray(x) for x in function(*arguments)])
 
 

@@ -185,8 +185,8 @@ def explain_failure(chain: int, position: PyTree, target: Target, retried: bool)
         if not faulty:
             return (
                 f"{opening}: logdensity is finite at {_some(shown)}, but the kernel's state is "
-                "not. If a parameter is discrete, give it a kernel of its own: mc.gibbs, or "
-                "mc.metropolis_hastings in an mc.block. Otherwise perhaps every likelihood "
+                "not. If a parameter is discrete, declare it with mc.constraints.integers, or "
+                "give it a kernel of its own, such as mc.gibbs. Otherwise perhaps every likelihood "
                 "estimate was zero or NaN, or no ABC simulation came within the tolerance. "
                 f"{remedy}, or check the estimator or simulator"
             )
