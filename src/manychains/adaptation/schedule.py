@@ -223,7 +223,7 @@ class Warmup:
         if phase == "initial" and spent < _SHORTEST_BURN_IN * self._stretch():
             return False
         settled = np.hstack([np.ravel(a.settled) for a in find(Adaptive, self.kernel)])
-        patience = max(a.adapter.patience for a in find(Adaptive, self.kernel))
+        patience = max(getattr(a.adapter, "patience", 1) for a in find(Adaptive, self.kernel))
         return settled.mean() > _QUORUM or spent >= patience * _LONGEST[phase]
 
     def _stretch(self) -> int:

@@ -1,7 +1,7 @@
 """What a model from another library knows, beyond its density."""
 
 import abc
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -10,7 +10,7 @@ Arrays: TypeAlias = dict[str, Any]
 
 
 class Labels(NamedTuple):
-    dims: dict[str, Sequence[str | None]]  # for each variable, the names of its axes
+    dims: Mapping[str, Sequence[str | None]]  # for each variable, the names of its axes
     coords: dict[str, Sequence] | None  # for each such name. None if the library has no such thing
 
 

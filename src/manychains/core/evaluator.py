@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from typing import Any
@@ -30,12 +29,12 @@ class Evaluator:
         rest = () if data is None else (jax.tree.map(_in_float64, data),)
         # The function gets copies, which it is free to change.
         positions = jax.tree.map(_in_float64, positions)
-        leaves, structure = jax.tree.flatten(positions)
+        leaves = jax.tree.leaves(positions)
         count, shapes = len(leaves[0]), [(), *(x.shape[1:] for x in leaves if slopes)]
         work = self.function, self.gradient if slopes else self.gradient is True
 
         def rows(chosen: int | slice) -> PyTree:
-            return structure.unflatten([leaf[chosen].copy() for leaf in leaves])
+            return jax.tree.map(lambda leaf: leaf[chosen].copy(), positions)
 
         if self.vectorised:
             try:
@@ -49,11 +48,11 @@ class Evaluator:
                 error.add_note(f"The black box failed on {count} positions, but on none alone.")
                 raise
 
-        results, tasks = [], [(_evaluate, *work, rows(index), *rest) for index in range(count)]
+        results, tasks = [], [(*work, rows(index), *rest) for index in range(count)]
         with contextlib.ExitStack() as stack:
-            answers: list[Callable] = [functools.partial(operator.call, *task) for task in tasks]
+            answers: list[Callable] = [functools.partial(_evaluate, *task) for task in tasks]
             if self.executor is not None:
-                futures = [self.executor.submit(*task) for task in tasks]
+                futures = [self.executor.submit(_evaluate, *task) for task in tasks]
                 answers = [future.result for future in futures]
                 for future in futures:
                     stack.callback(future.cancel)
@@ -77,7 +76,8 @@ def _checked(result: tuple, like: PyTree, shapes: list[tuple], *count: int) -> l
     parts: list[Any] = [result[0]]
     if len(shapes) > 1:
         try:
-            parts += jax.tree.structure(like).flatten_up_to(result[1])
+            structure: Any = jax.tree.structure(like)
+            parts += structure.flatten_up_to(result[1])
         except ValueError as error:
             raise ValueError(f"the gradient must have the position's structure: {error}") from None
     names, arrays = ["value", *(f"gradient in {name}" for name in leaf_names(like))], []

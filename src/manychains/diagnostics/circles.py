@@ -19,8 +19,8 @@ def flags(tree: PyTree, circular: Collection[str], leading_axes: int = 0) -> np.
 
 def statistics(block: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The draws within half a turn of their mean direction, and the columns that differ."""
-    mean = angles.mean_direction(block, (1, 2))
-    offsets = angles.wrap(block - mean[:, None, None])
+    mean = np.asarray(angles.mean_direction(block, (1, 2)))
+    offsets = np.asarray(angles.wrap(block - mean[:, None, None]))
     shortfall = np.mean(2 * np.sin(offsets / 2) ** 2, axis=(1, 2))  # of the mean resultant length
     error = np.full(len(block), np.nan)
     if block.shape[-1] >= 4:

@@ -169,7 +169,7 @@ def summary(
         pairs = zip(leaf_names(draws), jax.tree.leaves(draws), strict=True)
         angles = [leaf for name, leaf in pairs if name in circular]
         _redo_angles(results, angles, flags, probabilities, len(names))
-    return tabulate(*results, names, probabilities, *chains_and_draws(draws))
+    return tabulate(results[0], results[1], names, probabilities, *chains_and_draws(draws))
 
 
 def _redo_angles(

@@ -94,15 +94,16 @@ def summed_out(bound: Bound, sites: Sites, data: Arrays) -> Bound:
     """Or `bound` itself, whose discrete sites are left to a kernel.
 
     Enumeration runs the model once, with all values of a site along a new axis. A model that does
-    not broadcast along it may raise an error, or may give a wrong number. So it is tried first: with
-    every value but one ruled out, the sum must be the joint density at that one.
+    not broadcast along it may raise an error, or may give a wrong number. So it is tried first:
+    with every value but one ruled out, the sum must be the joint density at that one.
     """
     # A draw of the summed sites is seeded by the continuous ones.
     if not sites.enumerable or len(bound.whole) == len(sites.origin) or is_traced(sites.origin):
         return bound
     require("funsor", "numpyro", "a discrete latent site")
     whole = tuple(name for name in bound.whole if name not in sites.enumerable)
-    summed = Summed(**vars(bound) | {"whole": whole}, summed=sites.enumerable, plates=sites.plates)
+    same = bound.model, bound.arguments, bound.seeded, bound.circular
+    summed = Summed(*same, whole, sites.enumerable, sites.plates)
     origin = {name: x for name, x in sites.origin.items() if name not in sites.enumerable}
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _TRIALS)
 

@@ -112,10 +112,8 @@ def _constraints(model: Any, init: Arrays) -> Iterator[tuple[str, Constraint]]:
 def _range(rv: Any) -> tuple[Any, Any]:
     """One that holds the support, whatever the data. The density is zero in the rest."""
     op = rv.owner.op
-    name, parameters = (
-        getattr(op, "name", ""),
-        op.dist_params(rv.owner) if hasattr(op, "dist_params") else (),
-    )
+    name = getattr(op, "name", "")
+    parameters: Any = op.dist_params(rv.owner) if hasattr(op, "dist_params") else None
     if getattr(op, "ndim_supp", 0):
         raise ValueError(
             f"{rv.name} is a free vector of integers with a fixed total, which no change of one "

@@ -46,7 +46,9 @@ def _sweep(key: jax.Array, state: State, target: Target, index: int, allowed: In
     count = np.max(upper - lower + 1, initial=1)
 
     def position(entries: jax.Array) -> PyTree:
-        return structure.unflatten([*leaves[:index], entries.reshape(shape), *leaves[index + 1 :]])
+        return jax.tree.unflatten(
+            structure, [*leaves[:index], entries.reshape(shape), *leaves[index + 1 :]]
+        )
 
     def update(carry: Move, inputs: tuple) -> tuple[Move, None]:
         (entries, height), (key, place, *bounds) = carry, inputs

@@ -125,7 +125,7 @@ class Fitted(VectorKernel):
 
     def evaluate(self, vector: jax.Array, layout: Layout, target: Target) -> Trying:
         new = super().evaluate(vector, layout, target)
-        return Trying(*vars(new).values(), new.vector, new.logdensity, jnp.int32(JUMP))
+        return Trying(**vars(new), tried=new.vector, tried_height=new.logdensity, move=jnp.int32(0))
 
     def step(self, key: jax.Array, state: Trying, target: Target) -> tuple[Trying, Info]:
         move, vector, correction = self._propose(

@@ -79,7 +79,7 @@ class Autoregressive(Metropolis, VectorKernel):
         chi_squared = -2 * jnp.sum(jnp.log(uniforms(key, terms, dtype, start=size)))
         noise = jnp.sqrt(jnp.where(afresh, df, radius) / chi_squared) * normals(key, size, dtype)
         end = jnp.sqrt(1 - self.step_size**2) * start + self.step_size * noise
-        vector = origin + transform(self.scale, end - start)
+        vector = transform(self.scale, end - start) + origin
         correction = (df + size) / 2 * jnp.log((df + jnp.sum(end**2)) / radius)
         if circular.any():
             beyond = jnp.any(circular & (jnp.abs(vector - self.centre) > jnp.pi))

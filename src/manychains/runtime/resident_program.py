@@ -146,10 +146,10 @@ class ResidentProgram(Program):
         if sums is None or grid is None:
             carry = lax.fori_loop(np.uint32(0), count, lambda *inputs: draw(*inputs)[0], carry)
             return carry[0], None, *carry[1:]
-        sizes = count, leg.length, leg.merges, leg.width
+        sizes: PyTree = count, leg.length, leg.merges, leg.width
         (states, [stats], sketch), sums = device_sums.summed(
             draw, carry, sums, grid, real, sizes, self.circular
-        )  # type: ignore[arg-type]
+        )
         return (
             states,
             sums,

@@ -68,13 +68,13 @@ def _dataset(arrays: Arrays, labels: Labels, sampled: bool) -> Any:
         variables[name] = axes[2 * (not sampled) :], _lazily(leaf)
     dataset = xarray.Dataset(variables, attrs={"inference_library": "manychains"})
     coords: Arrays = {name: np.arange(size) for name, size in dataset.sizes.items()}
-    for name, own in (labels.coords or {}).items():
-        if name in coords and len(own) != len(coords[name]):
+    for name, given in (labels.coords or {}).items():
+        if name in coords and len(given) != len(coords[name]):
             raise ValueError(
-                f"coords has {len(own)} labels for {name}, of length {len(coords[name])}"
+                f"coords has {len(given)} labels for {name}, of length {len(coords[name])}"
             )
         if name in coords:
-            coords[name] = _index(own)
+            coords[name] = _index(given)
     return dataset.assign_coords(coords)
 
 
