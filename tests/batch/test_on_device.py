@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import traffic
 from exact import KEY, SIGMAS, assert_moments
+from scipy.special import digamma, polygamma
 
 import manychains as mc
 from manychains.diagnostics.streaming import Moments
@@ -137,3 +138,16 @@ def test_a_funnel_is_whitened_on_this_path_too():
     assert run.converged and run.kernel.metric.reparameterisation.active
     assert abs(run.summary()["t"]["mean"]) < SIGMAS * run.summary()["t"]["mcse_mean"]
     assert_moments(run.draws["t"], 0, 4)
+
+
+@pytest.mark.slow
+def test_nuts_and_tempering_and_a_wall_on_this_path_too():
+    assert_moments(fit(kernel=mc.nuts()).draws / SCALES, digamma(4), polygamma(1, 4))
+
+    def two_modes(x):
+        return jnp.logaddexp(-((x - 9) ** 2) / 2, jnp.log(3) - (x + 9) ** 2 / 2)
+
+    run = mc.sample(KEY, two_modes, 9.0, kernel=mc.parallel_tempering(), on_device=True)
+    assert_moments(run.draws, -4.5, 82 - 4.5**2)
+    run = mc.sample(KEY, lambda x: 0 * jnp.sqrt(x) - x**2 / 2, 1.0, on_device=True)
+    assert any("wall" in problem for problem in run.problems)

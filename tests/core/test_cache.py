@@ -115,6 +115,9 @@ WALK = mc.random_walk(1.0)
     [
         lambda f: sample_quietly(KEY, f, 0.0, kernel=WALK, warmup=0, draws=4),
         lambda f: sample_quietly(KEY, f, 0.0, draws=4),
+        lambda f: sample_quietly(
+            KEY, None, {"x": 0.0}, kernel=mc.gibbs({"x": lambda _, p: f(p["x"]) / 1e9}), draws=4
+        ),
         lambda f: mc.run_chains(KEY, WALK, f, np.zeros(2), 2),
         lambda f: mc.integrate(KEY, f, 0, 1, 20),
     ],

@@ -1,6 +1,9 @@
 """The command line, called in this process. tests/batch runs it as real ones."""
 
 import json
+import os
+import socket
+import subprocess
 import sys
 
 import jax
@@ -149,3 +152,27 @@ def test_the_check_of_a_device_passes_and_catches_products_of_three_digits(call,
 def test_every_check_of_a_device_passes(call, flags, float32):
     code, output, _ = call(f"check {flags}")
     assert code == 0, output
+
+
+@pytest.mark.slow
+def test_under_slurm_a_process_keeps_all_of_its_node_s_gpus(tmp_path):
+    """JAX's own detection would hide all but the one numbered SLURM_LOCALID."""
+    (tmp_path / "model.py").write_text(
+        "import jax\nraise SystemExit('sees ' + jax.config.read('jax_cuda_visible_devices'))"
+    )
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    job = {
+        "JOB_ID": "7",
+        "STEP_NODELIST": "localhost",
+        "NTASKS": "1",
+        "PROCID": "0",
+        "LOCALID": "0",
+    }
+    job = {f"SLURM_{name}": value for name, value in (job | {"STEP_NUM_NODES": "1"}).items()}
+    place = "--coordinator", f"127.0.0.1:{port}", "--processes", "1", "--process-id", "0"
+    command = [sys.executable, "-m", "manychains", "run", "model.py", "--out", "run", *place]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=os.environ | job, capture_output=True, text=True
+    )
+    assert "sees all" in done.stderr

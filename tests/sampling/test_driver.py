@@ -169,3 +169,11 @@ def test_run_chains_has_the_gradient_of_its_path():
     both = jax.jit(jax.vmap(jax.value_and_grad(spread)))
     values, slopes = both(0.3 + jnp.array([-1e-6, 0, 1e-6]))
     np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / 2e-6, rtol=1e-5)
+
+
+@pytest.mark.parametrize("progress", [True, "log"])
+def test_progress_shows_compiling(progress, capsys):
+    options = {"kernel": mc.random_walk(1.0), "warmup": 0, "draws": 4, "progress": progress}
+    sample_quietly(KEY, lambda x: -(x**2), 0.0, **options)
+    shown = capsys.readouterr().err
+    assert shown.index("compiling") < shown.index("sampling")

@@ -26,6 +26,7 @@ class Weak:
 
     def __init__(self, function: Callable, on_death: Callable | None = None) -> None:
         kind = weakref.WeakMethod if isinstance(function, types.MethodType) else weakref.ref
+        self.identity = identity(function)
         try:
             self.get: Callable[[], Any] = kind(function, on_death)
         except TypeError:
@@ -33,6 +34,13 @@ class Weak:
 
     def __call__(self, *arguments: object) -> Any:
         return self.get()(*arguments)
+
+    def __eq__(self, other: object) -> bool:
+        alike = isinstance(other, Weak) and self.identity == other.identity
+        return alike and self.get() is not None and other.get() is not None  # type: ignore[attr-defined]
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.get(), name)

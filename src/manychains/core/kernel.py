@@ -123,6 +123,19 @@ def map_kernels(change: Callable[..., Kernel], kernel: Kernel) -> Kernel:
     return change(jax.tree.unflatten(structure, map(descend, nodes)) if nested else kernel)
 
 
+def map_functions(change: Callable, kernel: Kernel) -> Kernel:
+    """Apply `change` to each function that one of the library's own kernels holds."""
+
+    def visit(inner: Kernel) -> Kernel:
+        if not type(inner).__module__.startswith("manychains."):
+            return inner
+        names = [x.name for x in dataclasses.fields(inner) if x.metadata.get("static")]  # type: ignore[arg-type]
+        held = {name: value for name in names if callable(value := getattr(inner, name))}
+        return inner.replace(**{name: change(x) for name, x in held.items()}) if held else inner
+
+    return map_kernels(visit, kernel)
+
+
 def stack_copies(kernel: Kernel, count: int) -> Kernel:
     """Give every setting a first axis, for copies that are tuned apart."""
     xp = jnp if is_traced(kernel) else np

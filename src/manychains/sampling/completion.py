@@ -8,8 +8,9 @@ import time
 
 from manychains.adaptation.adaptive import detach
 from manychains.core.black_box import boxes_in, hosting
+from manychains.core.captures import strongly
 from manychains.core.inspection import Inspection
-from manychains.core.kernel import Kernel
+from manychains.core.kernel import Kernel, map_functions
 from manychains.core.precision import rounding_doubts
 from manychains.core.pytrees import find
 from manychains.diagnostics.verdict import Case, Verdict
@@ -78,7 +79,7 @@ def complete(
         shape, verdict.table, chains.seconds, go_on, chains, folder, store.contents.angles
     )
     untuned = isinstance(home, Checkpoint) and home.restarting
-    kernel = None if untuned else detach(chains.warmup.kernel)
+    kernel = None if untuned else map_functions(strongly, detach(chains.warmup.kernel))
     warmup = warmup_steps(chains, store.length)
     return Run._announce(store.read(length), kernel, warmup, verdict, workings)
 

@@ -149,9 +149,8 @@ class Run:
                 returns, or `{"data": data}`.
         """
         if model is None and (chains := self._workings.chains) is not None:
-            model = dict(
-                zip(("logdensity", "keep"), chains.functions, strict=True), data=chains.data
-            )
+            logdensity, keep, *_ = chains.functions
+            model = {"logdensity": logdensity, "keep": keep, "data": chains.data}
         options = log_likelihood, predictive, dims, coords
         return inference_data(self._kept("to_arviz"), self.stats, model or {}, *options)
 

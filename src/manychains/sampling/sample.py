@@ -19,7 +19,7 @@ from manychains.core.cache import cached, static_parts
 from manychains.core.captures import weakly
 from manychains.core.checks import check_callable, check_choice, check_count, check_key
 from manychains.core.inspection import Inspection
-from manychains.core.kernel import Kernel, check_kernel
+from manychains.core.kernel import Kernel, check_kernel, map_functions
 from manychains.core.layout import resolve_constraints
 from manychains.core.pytrees import PyTree, find
 from manychains.core.starts import check_position, count_chains
@@ -138,6 +138,7 @@ def sample(
     resolved = resolve_constraints(constraints, one)
     given = completed(given, one, resolved, all(box.has_gradient for box in boxes))
     functions = [logdensity, keep, *static_parts(given)]
+    given = map_functions(weakly, given)  # since what is compiled holds the kernel's structure
     variant = signature((given, one, data)), resolved
 
     def build() -> Model:
@@ -163,7 +164,7 @@ def sample(
             model, kernel, placement, thins, init, positions, summarised, seed, bar
         )
 
-        held = inspection.doubts, (logdensity, keep)
+        held = inspection.doubts, tuple(functions)
         kind: Any = ResidentChains if hardware.resident else Chains
         begun = kind(program, placement, summarised, seed, thin, schedule, states, *held).started()
         begun = dataclasses.replace(begun, step_seconds=math.inf) if boxes else begun
