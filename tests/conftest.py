@@ -1,6 +1,7 @@
 """Settings for all tests: float64 unless a test asks otherwise, and seeded property tests."""
 
 import os
+import signal
 from importlib.metadata import version
 
 # Tests wait on the compiler far more than on what it compiles.
@@ -20,6 +21,17 @@ jax.config.update("jax_enable_x64", True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def usual_signals():
+    """A script's background job inherits SIGINT as ignored, and a supervisor may ignore or block
+    others. The tests that send signals, and the processes that they start, need the defaults."""
+    usual = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
+    for number, handler in usual.items():
+        signal.signal(number, handler)
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, usual)
 
 
 @pytest.fixture
