@@ -19,7 +19,7 @@ from kernels.test_conformance import CONSTRAINTS, KERNELS, logdensity
 import manychains as mc
 from manychains.abc import sequential
 from manychains.core import cache
-from manychains.runtime import program
+from manychains.runtime import loops, program
 
 RUN_COMPILED = cache.run_compiled
 
@@ -51,7 +51,12 @@ def lower(monkeypatch, float32):
         return SimpleNamespace(trace=trace, lower=functools.partial(lower_whole, function))
 
     def lower_whole(function, *arguments, **settings):
+        function = in_stretches if function is loops.begin else function
         raise Lowered(for_cuda(functools.partial(function, **settings), *arguments))
+
+    def in_stretches(*arguments, **settings):
+        first, advance, conclude = loops.begin(*arguments, **settings)
+        return conclude(advance(first, np.int32(2))[0])
 
     def lowered(method):
         with pytest.raises(Lowered) as raised:
@@ -89,13 +94,7 @@ def plain(kernel, size=3, **options):
 
 def abc_stage():
     """Let the draws from the prior be made, so that what is lowered is a stage."""
-    lower_whole = sequential.run_compiled
-
-    def run(program, *arguments, **settings):
-        run = lower_whole if program is sequential._stage else RUN_COMPILED
-        return run(program, *arguments, **settings)
-
-    with mock.patch.object(sequential, "run_compiled", run):
+    with mock.patch.object(sequential, "run_compiled", RUN_COMPILED):
         mc.abc.smc(KEY, PRIOR, lambda key, x: simulate(key, x), np.ones(3), particles=128)
 
 

@@ -44,6 +44,10 @@ class Comparison:
     def over(self, key: jax.Array, positions: PyTree, data: PyTree) -> jax.Array:
         """One distance for each position, in bounded memory."""
         inputs = jax.random.split(key, len(jax.tree.leaves(positions)[0])), positions
+        return self.over_pairs(inputs, data)
+
+    def over_pairs(self, inputs: tuple[jax.Array, PyTree], data: PyTree) -> jax.Array:
+        """The same, given a key for each position."""
         one = jax.tree.map(lambda leaf: leaf[0], inputs)
         each = bind("simulate", lambda pair, data: self(pair[0], pair[1], *data), one, (data,))
         return in_chunks(jax.vmap(lambda pair: each(pair)), inputs, batch_size(each.footprint))

@@ -1,10 +1,13 @@
 """ABC by rejection."""
 
 import math
-from collections.abc import Callable, Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from manychains.abc.comparison import Comparison, check_tolerance, compare, observation_doubts
 from manychains.abc.result import ALL_UNDEFINED, ABCSample, undefined_doubt
@@ -17,8 +20,10 @@ from manychains.core.random import fast_key
 from manychains.independent.estimates import reported
 from manychains.particles.priors import Prior, as_prior
 from manychains.runtime.limits import check_particles
+from manychains.runtime.pacer import Pacer
 
 _BATCH = 2**14
+_STEP = 2**9  # simulations between chances to pause: few, but enough to fill a CPU's vectors
 
 
 def rejection(
@@ -34,6 +39,8 @@ def rejection(
     distance: Callable | None = None,
     budget: int = 10**7,
     data: PyTree = None,
+    max_seconds: float | None = None,
+    progress: bool | str = "auto",
 ) -> ABCSample:
     """Draw from the prior, simulate, and keep the `n` draws whose simulations fall close enough.
 
@@ -50,6 +57,8 @@ def rejection(
         distance: `distance(simulated, observed)`, between summaries. By default, Euclidean.
         budget: The most simulations to use.
         data: A last argument for `simulate`, such as covariates.
+        max_seconds: A time limit. A run that it cuts short has the draws so far, and says so.
+        progress: As for `sample`.
 
     >>> def simulate(key, p):
     ...     return jnp.sum(jax.random.uniform(key, (10,)) < p)
@@ -63,6 +72,7 @@ def rejection(
         comparison, data = compare(simulate, observed, summary, distance), inspection.data
     budget = check_count("budget", budget, n)
     refuse_tracing(key, prior, comparison, data, tolerance, quantile)
+    pacer = Pacer(progress, max_seconds, "draws" if quantile is None else "simulations")
     if (tolerance is None) == (quantile is None):
         raise ValueError("give either tolerance or quantile, and not both")
     if quantile is None:
@@ -78,37 +88,45 @@ def rejection(
 
     kept: PyTree = None
     used = undefined = 0
-    for index, start in enumerate(range(0, budget, _BATCH)):
-        with inspection:
-            arguments = key, index, prior, comparison, data
-            batch = run_compiled(simulate_prior, *arguments, size=_size(budget))
-        batch = _rows(jax.device_get(batch), slice(budget - start))
-        close = np.flatnonzero((batch[1] <= limit) & (batch[1] < np.inf))
-        count = len(batch[1])
-        if quantile is None and len(close) >= (lacking := n - (len(kept[1]) if kept else 0)):
-            close, count = close[:lacking], close[lacking - 1] + 1
-        used, undefined = used + int(count), undefined + int(np.isnan(batch[1][:count]).sum())
-        batch = _rows(batch, close)
-        kept = jax.tree.map(lambda *parts: np.concatenate(parts), kept, batch) if kept else batch
-        if len(kept[1]) >= n:
+    with pacer:
+        for batch in _simulations(key, prior, comparison, inspection, budget, pacer):
+            close = np.flatnonzero((batch[1] <= limit) & (batch[1] < np.inf))
+            count = len(batch[1])
+            if quantile is None and len(close) >= (lacking := n - (len(kept[1]) if kept else 0)):
+                close, count = close[:lacking], close[lacking - 1] + 1
+            used, undefined = used + int(count), undefined + int(np.isnan(batch[1][:count]).sum())
+            batch = _rows(batch, close)
+            kept = jax.tree.map(lambda *rows: np.concatenate(rows), kept, batch) if kept else batch
             if quantile is None:
-                break
-            kept = _rows(kept, np.sort(np.argsort(kept[1], kind="stable")[:n]))
-            limit = kept[1].max()
-        if undefined == used:  # in a whole batch
-            raise ValueError(ALL_UNDEFINED)
+                pacer.progress.update("rejection", len(kept[1]), n, f"{used:,} simulations")
+            else:
+                pacer.progress.update("rejection", used, budget)
+            if len(kept[1]) >= n:
+                if quantile is None:
+                    break
+                kept = _rows(kept, np.sort(np.argsort(kept[1], kind="stable")[:n]))
+                limit = kept[1].max()
+            if undefined == used >= min(budget, _BATCH):
+                raise ValueError(ALL_UNDEFINED)
 
     draws, distances = kept
+    spent = "max_seconds" if pacer.cut_short else "budget"
     if (found := len(distances)) < 2:
         raise ValueError(
             f"{found} of {used:,} simulations fell within the tolerance. Raise tolerance or "
-            "budget, compare fewer summaries, or use mc.abc.smc"
+            f"{spent}, compare fewer summaries, or use mc.abc.smc"
         )
     doubts = undefined_doubt(undefined, used)
-    if found < n:
+    if pacer.cut_short and quantile is not None:
         doubts[
-            f"The budget ran out with {found:,} of {n:,} draws. Raise budget or tolerance, or use "
-            "mc.abc.smc."
+            f"{pacer.ending}, after {used:,} of {budget:,} simulations, so the draws are the "
+            f"closest {found / used:.3g} of them, not {float(quantile):.3g}. Raise max_seconds, or "
+            "use mc.abc.smc."
+        ] = True
+    elif found < n:
+        doubts[
+            f"{pacer.ending if pacer.cut_short else 'The budget ran out'} with {found:,} of {n:,} "
+            f"draws. Raise {spent} or tolerance, or use mc.abc.smc."
         ] = True
     reached = limit if quantile is None else float(distances.max())
     counts = found / used, used, undefined
@@ -130,6 +148,30 @@ def refuse_tracing(*arguments: PyTree) -> None:
         raise TypeError("ABC decides as it goes how much to simulate: call it outside jit and vmap")
 
 
+def _simulations(
+    key: jax.Array,
+    prior: Prior,
+    comparison: Comparison,
+    inspection: Inspection,
+    budget: int,
+    pacer: Pacer,
+) -> Iterator[tuple[PyTree, np.ndarray]]:
+    """Draws from the prior and their distances, a stretch at a time, while there is time."""
+    size, done = _size(budget), 0
+    # Only a CPU is busy with fewer simulations than a batch.
+    width = min(size, _STEP) if jax.default_backend() == "cpu" else size
+    while done < budget and not (done and pacer.stops()):
+        index, start = divmod(done, size)
+        count = min(pacer.most * width, size - start, budget - done)
+        steps, began = -(-count // width), time.perf_counter()
+        arguments = key, index, start // width, steps, prior, comparison, inspection.data
+        with pacer.starting(_simulate_part), inspection:
+            batch = jax.device_get(run_compiled(_simulate_part, *arguments, size=size, width=width))
+        pacer.measure(steps, since=began)
+        done += count
+        yield _rows(batch, slice(start, start + count))
+
+
 def _size(budget: int) -> int:
     """A power of two, which divides well and compiles for few budgets."""
     return min(_BATCH, 2 ** math.ceil(math.log2(budget)))
@@ -148,6 +190,37 @@ def simulate_prior(
     *,
     size: int,
 ) -> tuple[PyTree, jax.Array]:
-    prior_key, simulation_key = jax.random.split(jax.random.fold_in(fast_key(key), index))
-    positions = prior.sample(prior_key, (size,))
+    positions, simulation_key = _draw_batch(key, index, prior, size)
     return positions, comparison.over(simulation_key, positions, data)
+
+
+def _simulate_part(
+    key: jax.Array,
+    index: jax.Array,
+    first: jax.Array,
+    steps: jax.Array,
+    prior: Prior,
+    comparison: Comparison,
+    data: PyTree,
+    *,
+    size: int,
+    width: int,
+) -> tuple[PyTree, jax.Array]:
+    """`simulate_prior`, with the distances of only some `steps`, each of `width` simulations."""
+    positions, simulation_key = _draw_batch(key, index, prior, size)
+    inputs = jax.random.split(simulation_key, size), positions
+
+    def step(number: jax.Array, distances: jax.Array) -> jax.Array:
+        part = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, number * width, width), inputs)
+        gaps = comparison.over_pairs(part, data)
+        return lax.dynamic_update_slice_in_dim(distances, gaps, number * width, 0)
+
+    return positions, lax.fori_loop(first, first + steps, step, jnp.zeros(size, float))
+
+
+def _draw_batch(
+    key: jax.Array, index: jax.Array, prior: Prior, size: int
+) -> tuple[PyTree, jax.Array]:
+    """Positions, and the key for their simulations."""
+    prior_key, simulation_key = jax.random.split(jax.random.fold_in(fast_key(key), index))
+    return prior.sample(prior_key, (size,)), simulation_key

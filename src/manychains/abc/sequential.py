@@ -17,7 +17,7 @@ from manychains.core.cache import run_compiled
 from manychains.core.checks import Sampleable, check_count, check_fraction, check_key
 from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, check_kernel
-from manychains.core.numerics import Array, Scalar
+from manychains.core.numerics import Array
 from manychains.core.pytrees import PyTree, pytree
 from manychains.core.random import fast_key
 from manychains.core.scan import first_chain, init_chains, step_chains
@@ -29,6 +29,8 @@ from manychains.particles import islands, moves, priors
 from manychains.particles.ancestors import normalize, take
 from manychains.particles.priors import Prior, as_prior, freeze, spread_over
 from manychains.runtime.limits import check_particles
+from manychains.runtime.loops import Loop, Status
+from manychains.runtime.pacer import Pacer
 
 _MOVED = 0.9  # the share of the particles that a stage must move
 _MOST_STEPS = 2**31 - 1
@@ -60,13 +62,17 @@ def smc(
     data: PyTree = None,
     kernel: Kernel | None = None,
     constraints: PyTree = None,
+    max_seconds: float | None = None,
+    progress: bool | str = "auto",
 ) -> ABCSample:
     """Shrink the tolerance in stages, until it reaches `tolerance` or the `budget` is spent.
 
     A stage keeps the closest `quantile` of the `particles`, resamples them, and applies ABC-MCMC
     until nine in ten have moved. `kernel` is one Metropolis kernel, by default a random walk
     fitted to the particles, within the `constraints`. `prior`, `simulate`, `observed`, `summary`,
-    `distance` and `data` are as for `rejection`. Source: Del Moral, Doucet and Jasra (2012).
+    `distance`, `data` and `progress` are as for `rejection`. A run that the time limit
+    `max_seconds` cuts short says so, and has the draws of its last whole stage.
+    Source: Del Moral, Doucet and Jasra (2012).
 
     >>> prior, simulate = mc.distributions.Normal(0, 1), lambda key, x: x + jax.random.normal(key)
     >>> fit = mc.abc.smc(jax.random.key(0), prior, simulate, 2.0, tolerance=0.1)
@@ -87,39 +93,46 @@ def smc(
         )
     refuse_tracing(key, prior, comparison, data, tolerance, quantile)
     goal = -math.inf if tolerance is None else float(check_tolerance(tolerance))
+    pacer, constraints = Pacer(progress, max_seconds, "simulations"), freeze(constraints)
 
-    with inspection:
-        positions, distances = jax.device_get(
-            run_compiled(simulate_prior, key, 0, prior, comparison, data, size=size)
-        )
-    inside = np.asarray(run_compiled(_are_inside, positions, constraints=freeze(constraints)))
-    if np.mean(~inside) > priors.MOST_OUTSIDE:
-        raise ValueError(priors.OUTSIDE)
-    log_weights = np.where(inside, -math.log(size), -np.inf).astype(distances.dtype)
-    now = _Population(positions, distances, log_weights)
-    if not np.isfinite(now.distances).any():
-        raise ValueError(ALL_UNDEFINED)
-    reached, used, undefined = math.inf, size, int(np.isnan(now.distances).sum())
+    def show(status: Status) -> None:
+        made = used + int(status.steps) * size
+        # With a tolerance to reach, the budget is a cap and no measure of what remains.
+        total = budget if tolerance is None else None
+        pacer.progress.update("shrinking", made, total, f"tolerance {limit:.3g}")
 
-    while reached > goal and (steps := min((budget - used) // size, _MOST_STEPS)):
-        if (limit := _next_tolerance(now, reached, float(quantile), goal)) is None:
-            break
-        arguments = key, used // size, now, limit, steps, prior, comparison, kernel, data
-        with inspection:
-            stage = run_compiled(_stage, *arguments, constraints=freeze(constraints))
-        moved, taken, failures, mixed = jax.device_get(stage)
-        used, undefined = used + int(taken) * size, undefined + int(failures)
-        if mixed:  # otherwise the budget ran out, and the last whole stage stands
-            now, reached = moved, limit
+    with pacer:
+        with pacer.starting(simulate_prior), inspection:
+            now = _from_prior(key, prior, comparison, data, size, constraints)
+        reached, used, undefined = math.inf, size, int(np.isnan(now.distances).sum())
+        while reached > goal and (steps := min((budget - used) // size, _MOST_STEPS)):
+            if (limit := _next_tolerance(now, reached, float(quantile), goal)) is None:
+                break
+            if pacer.stops():
+                break
+            arguments = key, used // size, now, limit, steps, prior, comparison, kernel, data
+            with inspection:
+                stage = pacer.run(_stage, show, *arguments, constraints=constraints)
+            moved, taken, failures, mixed = jax.device_get(stage)
+            used, undefined = used + int(taken) * size, undefined + int(failures)
+            if mixed:  # otherwise the budget or the time ran out, and the last whole stage stands
+                now, reached = moved, limit
     if reached == math.inf:
+        spent = "max_seconds" if pacer.cut_short else "budget"
+        allowed = f"{pacer.limit:g} seconds" if pacer.cut_short else f"{budget:,} simulations"
         raise ValueError(
-            f"the budget of {budget:,} simulations ended before the particles had moved once. "
-            "Raise budget, declare constraints=, or give a kernel that suits the prior"
+            f"the budget of {allowed} ended before the particles had moved once. Raise {spent}, "
+            "declare constraints=, or give a kernel that suits the prior"
         )
 
     indices, origins, log_chance, error = jax.device_get(_merge(key, now.log_weights, particles))
     doubts = undefined_doubt(undefined, used) | {_UNEVEN: bool(error > islands.MOST_ERROR)}
-    if tolerance is not None and reached > goal:
+    if pacer.cut_short:
+        doubts[
+            f"{pacer.ending}, when the tolerance had come down only to {reached:.3g}. Raise "
+            "max_seconds, or lower particles."
+        ] = True
+    elif tolerance is not None and reached > goal:
         doubts[
             f"The tolerance came down to {reached:.3g}, not to {goal:.3g}. Raise budget, or "
             "compare fewer summaries; the model may be unable to come that close."
@@ -128,6 +141,26 @@ def smc(
     counts = float(np.exp(log_chance)), used, undefined
     fit = ABCSample(draws, origins, islands.ISLANDS, doubts, distances, reached, *counts)
     return inspected(fit, inspection, observed, comparison)
+
+
+def _from_prior(
+    key: jax.Array,
+    prior: Prior,
+    comparison: Comparison,
+    data: PyTree,
+    size: int,
+    constraints: tuple,
+) -> _Population:
+    positions, distances = jax.device_get(
+        run_compiled(simulate_prior, key, 0, prior, comparison, data, size=size)
+    )
+    inside = np.asarray(run_compiled(_are_inside, positions, constraints=constraints))
+    if np.mean(~inside) > priors.MOST_OUTSIDE:
+        raise ValueError(priors.OUTSIDE)
+    if not np.isfinite(distances).any():
+        raise ValueError(ALL_UNDEFINED)
+    log_weights = np.where(inside, -math.log(size), -np.inf).astype(distances.dtype)
+    return _Population(positions, distances, log_weights)
 
 
 def _are_inside(positions: PyTree, *, constraints: PyTree) -> jax.Array:
@@ -154,8 +187,8 @@ def _stage(
     data: PyTree,
     *,
     constraints: PyTree,
-) -> tuple[_Population, Scalar, Scalar, jax.Array]:
-    """The new population, the steps taken, the NaN simulations, and whether enough have moved."""
+) -> Loop:
+    """It gives the new population, the steps, the NaN simulations, and whether enough moved."""
     resample_key, init_key, key = jax.random.split(jax.random.fold_in(fast_key(key), index), 3)
     survivors = jnp.where(old.distances <= limit, old.log_weights, -jnp.inf)
     indices, log_weights = islands.resample_within(resample_key, survivors, "systematic")
@@ -187,12 +220,21 @@ def _stage(
     def mixed(moved: jax.Array) -> jax.Array:
         return jnp.sum(jnp.where(moved, shares, 0)) >= _MOVED
 
-    steps, states, distances, moved, failures = lax.while_loop(
-        lambda carry: (carry[0] < most_steps) & ~mixed(carry[3]),
-        step,
-        (0, states, distances, jnp.zeros(size, bool), 0),
-    )
-    return _Population(where(states), distances, log_weights), steps, failures, mixed(moved)
+    def status(carry: PyTree) -> Status:
+        return Status(carry[0], (carry[0] >= most_steps) | mixed(carry[3]))
+
+    def advance(paused: PyTree, most: jax.Array | None) -> PyTree:
+        most = most_steps if most is None else most
+        return lax.while_loop(
+            lambda carry: ~status(carry).finished & (carry[0] - paused[0] < most), step, paused
+        )
+
+    def conclude(carry: PyTree) -> PyTree:
+        steps, states, distances, moved, failures = carry
+        return _Population(where(states), distances, log_weights), steps, failures, mixed(moved)
+
+    first = jnp.int32(0), states, distances, jnp.zeros(size, bool), jnp.zeros((), int)
+    return Loop(first, advance, status, conclude)
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -2,14 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from manychains.core import precision, scan
-from manychains.core.cache import run_compiled
 from manychains.core.checks import (
     check_callable,
     check_choice,
@@ -31,6 +30,8 @@ from manychains.kernels.parallel_tempering import temper
 from manychains.kernels.random_walk import random_walk
 from manychains.optimization import schedules
 from manychains.optimization.steering import Steered, steer
+from manychains.runtime.loops import Loop, Scan, Status
+from manychains.runtime.pacer import Pacer
 from manychains.sampling.launch import Launch
 
 _STEPS, _CHAINS, _PROBES = 2000, 16, 16
@@ -63,6 +64,8 @@ class Annealed:
         """How many chains reached the best energy, as closely as the temperatures can tell."""
         energies, heat = np.asarray(self.best_energies), np.asarray(self.temperatures)
         rounding = 16 * np.spacing(np.abs(energies.min()))
+        if not heat.size:
+            return int(np.sum(energies <= energies.min() + rounding))
         # Chains in one valley may not have settled; but a distant start inflates the first heat.
         creep = min(1e-5 * heat[0], 1e3 * heat[heat > 0].min())
         return int(np.sum(energies <= energies.min() + creep + 10 * heat[-1] + rounding))
@@ -76,6 +79,8 @@ class Annealed:
                 "A proposal had an energy of -inf, and was rejected. The energy has no minimum: "
                 "look for a scale that can reach 0, and declare constraints=."
             )
+        if not np.size(self.acceptance):  # cut short before its first step
+            return tuple(found)
         if np.all(np.asarray(self.acceptance) < 1e-6):
             found.append(
                 "The chains never moved. Propose smaller moves, or start at a higher temperature."
@@ -91,9 +96,9 @@ class Annealed:
         if is_traced(self) or np.ndim(self.best_energy):
             return f"Annealed(best_energy={brief(self.best_energy)})"
         (chains, steps), heat = self.energies.shape, np.asarray(self.temperatures)
+        cooling = f", from temperature {heat[0]:.3g} to {heat[-1]:.3g}" if steps else ""
         lines = [
-            f"Annealed {chains:,} chains for {steps:,} steps, from temperature {heat[0]:.3g} to "
-            f"{heat[-1]:.3g}",
+            f"Annealed {chains:,} chains for {steps:,} steps{cooling}",
             f"best energy {self.best_energy:.8g}, reached by {self.agreeing:,} of them",
             f"best position {jax.tree.map(brief, self.best)}".replace("'", ""),
         ]
@@ -113,6 +118,8 @@ def anneal(
     final_temperature: Any = None,
     data: PyTree = None,
     constraints: Any = None,
+    max_seconds: float | None = None,
+    progress: bool | str = "auto",
 ) -> Annealed:
     """Minimise `energy` by sampling from exp(-energy / T) as T falls (Kirkpatrick et al., 1983).
 
@@ -131,12 +138,15 @@ def anneal(
         final_temperature: Where a geometric or linear schedule ends.
         data: A pytree of arrays.
         constraints: One of `mc.constraints`, or a dict of them by name.
+        max_seconds: A time limit, outside `jit`. A run that it cuts short has the best found so
+            far, and says so.
+        progress: As for `sample`. Nothing is shown under `jit`.
 
     >>> result = mc.anneal(jax.random.key(0), lambda x: (x - 1) ** 2 - 5 * jnp.cos(7 * x - 7), 4.0)
     >>> round(float(result.best), 3), round(float(result.best_energy), 3)
     (1.0, -5.0)
     """
-    key = check_key(key)
+    key, pacer = check_key(key), Pacer(progress, max_seconds)
     check_callable("energy", energy, "energy(position)")
     if kernel is None:
         kernel = cycle(one_at_a_time(random_walk()), random_walk())
@@ -144,11 +154,19 @@ def anneal(
     launch = Launch.of(init, chains, _CHAINS, inspection.data, constraints)
     name, steps, given = _check_cooling(schedule, steps, temperature, final_temperature)
     arguments = key, launch, steer(check_kernel("kernel", kernel)), given
-    with inspection:
-        result = run_compiled(_anneal, *arguments, energy=energy, name=name, steps=steps)
+
+    def show(status: Status) -> None:
+        done, temperature = status.detail
+        detail = f"temperature {temperature:.3g}" if done else f"{status.steps} trial moves"
+        pacer.progress.update("annealing", int(done), steps, detail)
+
+    with pacer, inspection:
+        result, done = pacer.run(_anneal, show, *arguments, energy=energy, name=name, steps=steps)
     if is_transformed():
         is_differentiated((result, arguments), lambda _: warn([_NO_DERIVATIVE]))
-    doubts = *inspection.doubts, *_rounding_doubts(inspection, energy, result)
+    if pacer.cut_short:
+        result = _cut_short(result, int(done), pacer.ending)
+    doubts = *result._doubts, *inspection.doubts, *_rounding_doubts(inspection, energy, result)
     result = dataclasses.replace(result, _doubts=doubts)
     if not is_traced(result):
         if not np.isfinite(result.best_energy):
@@ -160,9 +178,23 @@ def anneal(
     return result
 
 
+def _cut_short(result: Annealed, done: int, ending: str) -> Annealed:
+    """Keep the trace of the steps that were taken, and say why there are no more."""
+    doubt = (
+        f"{ending}, after {done:,} of {len(result.temperatures):,} steps, so the chains had not "
+        "cooled and there may be a far lower energy. Raise max_seconds, or lower steps so that "
+        "the whole schedule fits."
+    )
+    traces: dict[str, Any] = {
+        name: jax.device_put(np.asarray(getattr(result, name))[..., :done])
+        for name in ("energies", "temperatures", "acceptance")
+    }
+    return dataclasses.replace(result, **traces, _doubts=(doubt,))
+
+
 def _rounding_doubts(inspection: Inspection, energy: Callable, result: Annealed) -> Iterator[str]:
     """An energy has no natural unit, so its error counts from a hundredth of its size."""
-    if is_traced(result) or not precision.at_risk(inspection):
+    if is_traced(result) or not result.temperatures.size or not precision.at_risk(inspection):
         return
     best = jax.tree.map(lambda leaf: np.asarray(leaf)[None], result.best)
     if pair := precision.both_ways(energy, (best,), *precision.data_of(inspection)):
@@ -203,7 +235,9 @@ def _anneal(
     energy: Callable,
     name: str | None,
     steps: int,
-) -> Annealed:
+) -> Loop:
+    """Trial moves find the first temperature, if it is not given. Then the chains cool."""
+
     def logdensity(*arguments: Any) -> jax.Array:
         value = as_log_value("energy", call("energy", energy, *arguments))
         return jnp.where(jnp.isnan(value), -jnp.inf, -value)
@@ -222,29 +256,26 @@ def _anneal(
         )
         return state, _energy(target, state.position), info
 
-    def typical_change() -> jax.Array:
-        def probe(index: jax.Array) -> jax.Array:
-            keys = launch.keys(seed, scan.START - 2 - index)
-            return move(keys, states, jnp.zeros((), energies.dtype))[1] - energies
+    def probe(_: None, index: jax.Array) -> tuple[None, jax.Array]:
+        keys = launch.keys(seed, scan.START - 2 - index)
+        return None, move(keys, states, jnp.zeros((), energies.dtype))[1] - energies
 
-        changes = jnp.abs(jax.lax.map(probe, jnp.arange(_PROBES, dtype=jnp.uint32)))
-        telling = (changes > 0) & (changes < jnp.inf)
-        return jnp.exp(jnp.nan_to_num(jnp.mean(jnp.log(changes), where=telling)))
-
-    if name is None:
-        temperatures = jnp.asarray(given, energies.dtype)
-    else:
+    def temperatures_from(probes: Scan | None) -> jax.Array:
+        if name is None:
+            return jnp.asarray(given, energies.dtype)
         first, last = (None if end is None else jnp.asarray(end, energies.dtype) for end in given)
-        if first is None:
-            first = typical_change() if last is None else jnp.maximum(typical_change(), last)
+        if probes is not None:
+            typical = _typical_size(probes.outputs)
+            first = typical if last is None else jnp.maximum(typical, last)
+        assert first is not None
         if last is None:  # only a proposal that shrinks can profit from very low temperatures
             last = jnp.minimum(1e-8 * first, 1e-6) if steered else 1e-3 * first
-        temperatures = schedules.named_temperatures(name, first, last, steps)
+        return schedules.named_temperatures(name, first, last, steps)
+
     size = sum(leaf[0].size for leaf in jax.tree.leaves(starts))
 
-    def advance(carry: Any, inputs: Any) -> Any:
-        (states, best_states, lowest), (step, temperature) = carry, inputs
-        beta = 1 / jnp.where(temperature > 0, temperature, 1e-12 * temperatures[0])
+    def cool(carry: Any, inputs: Any) -> Any:
+        (states, best_states, lowest), (step, beta) = carry, inputs
         states, now, info = move(launch.keys(seed, step), states, beta)
         best_states, lowest = jax.vmap(select)(now < lowest, (states, now), (best_states, lowest))
         if steered:
@@ -256,15 +287,56 @@ def _anneal(
         unbounded = jnp.any(info.get("infinite", False))
         return (states, best_states, lowest), (now, acceptance, unbounded)
 
-    inputs = jnp.arange(steps, dtype=jnp.uint32), temperatures
-    (_, best_states, lowest), (trace, acceptance, unbounded) = jax.lax.scan(
-        advance, (states, states, energies), inputs
+    trials, numbers = (jnp.arange(count, dtype=jnp.uint32) for count in (_PROBES, steps))
+
+    def advance(old: _Cooling, most: jax.Array | None) -> _Cooling:
+        probes = old.probes
+        if probes is not None and most is None:
+            probes = probes.advance(probe, trials, None)
+        elif probes is not None:
+            # XLA lifts the energy at the starts out of this loop, even if it has no step to take.
+            idle = probes.finished | (most == 0)
+            probes = jax.lax.cond(
+                idle, lambda x: x, lambda x: x.advance(probe, trials, most), probes
+            )
+            most -= probes.steps - old.probes.steps
+        heat = temperatures_from(probes)
+        betas = 1 / jnp.where(heat > 0, heat, 1e-12 * heat[0])
+        return _Cooling(probes, heat, old.chains.advance(cool, (numbers, betas), most))
+
+    unknown = jnp.ones(steps, energies.dtype)
+    probes = Scan.of(probe, None, trials) if name is not None and given[0] is None else None
+    chains = Scan.of(cool, (states, states, energies), (numbers, unknown))
+    return Loop(_Cooling(probes, unknown, chains), advance, _status, _conclude)
+
+
+class _Cooling(NamedTuple):
+    probes: Any  # a `Scan`, or None
+    temperatures: jax.Array
+    chains: Scan
+
+
+def _status(now: _Cooling) -> Status:
+    done, probed = now.chains.steps, 0 if now.probes is None else now.probes.steps
+    return Status(probed + done, now.chains.finished, (done, now.temperatures[done - 1]))
+
+
+def _conclude(last: _Cooling) -> tuple[Annealed, jax.Array]:
+    """The result, and how many steps of it are filled in."""
+    (_, best_states, lowest), (trace, acceptance, unbounded) = (
+        last.chains.carry,
+        last.chains.outputs,
     )
     positions = jax.vmap(lambda state: state.position)(best_states)
     best = jax.tree.map(lambda leaf: leaf[jnp.argmin(lowest)], positions)
-    return Annealed(
-        best, lowest.min(), positions, lowest, trace.T, temperatures, acceptance, unbounded.any()
-    )
+    traces = trace.T, last.temperatures, acceptance, unbounded.any()
+    return Annealed(best, lowest.min(), positions, lowest, *traces), last.chains.steps
+
+
+def _typical_size(changes: jax.Array) -> jax.Array:
+    """The geometric mean of those that are neither zero nor infinite."""
+    sizes = jnp.abs(changes)
+    return jnp.exp(jnp.nan_to_num(jnp.mean(jnp.log(sizes), where=(sizes > 0) & (sizes < jnp.inf))))
 
 
 def _energy(target: Target, position: PyTree) -> jax.Array:

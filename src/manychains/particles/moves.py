@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,14 @@ from jax import lax
 from manychains.adaptation.adaptive import Adaptive
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, Role
-from manychains.core.pytrees import PyTree, leaf_names
+from manychains.core.pytrees import PyTree, leaf_names, pytree
 from manychains.core.random import chain_keys, seed_from
 from manychains.core.scan import START, init_chains, step_chains
 from manychains.core.target import Target
 from manychains.kernels.roles import promote, roles_of
 from manychains.particles.adapters import fit_shape, fit_step
 from manychains.particles.autoregressive import Autoregressive, Tempered
+from manychains.runtime.loops import cast_like, strongly_typed
 
 
 def prepare(kernel: Kernel, position: PyTree, target: Target) -> Kernel:
@@ -35,6 +36,27 @@ def prepare(kernel: Kernel, position: PyTree, target: Target) -> Kernel:
     return kernel.prepare(position, target)
 
 
+@pytree
+class Moving:
+    """The kernel's `states` after some `steps` of a stage, and a `report` for each particle."""
+
+    steps: Any
+    states: PyTree
+    report: Info
+
+    @classmethod
+    def before_any(cls, kernel: Kernel, positions: PyTree, heights: Any, target: Target) -> Self:
+        """With no step taken, only the shapes count."""
+
+        def begin() -> PyTree:
+            keys = chain_keys(jnp.zeros(2, jnp.uint32), jnp.zeros(heights.size, jnp.uint32), START)
+            states = init_chains(kernel, keys, positions, target)
+            return strongly_typed(states, lambda old: step_chains(kernel, keys, old, target)[0])
+
+        states = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(begin))
+        return cls(jnp.int32(0), states, _empty_report(heights))
+
+
 def move(
     key: jax.Array,
     kernels: Kernel,
@@ -42,33 +64,44 @@ def move(
     heights: jax.Array,
     weights: jax.Array,
     target: Tempered,
+    so_far: Moving,
+    stop: jax.Array,
     steps: jax.Array,
     batch: int,
-) -> tuple[Kernel, PyTree, jax.Array, Info]:
-    """New kernels, positions and log likelihoods, and a report for each particle.
+) -> tuple[Kernel, PyTree, jax.Array, Moving]:
+    """Go on to step `stop` of a stage. The new kernels, positions and log likelihoods count only
+    if that is the last of its `steps`.
 
     `kernels` holds a copy for each half of the particles, and each is fitted to the other half.
     A kernel fitted to the very particles that it moves would bias the evidence upwards.
     """
     seed, numbers = seed_from(key), jnp.arange(heights.size, dtype=jnp.uint32)
+    span = so_far.steps.astype(jnp.uint32), stop.astype(jnp.uint32)
 
     def move_half(inputs: Any) -> Any:
-        kernel, own, (others, _, other_weights, other_numbers) = inputs
+        kernel, own, paused, (others, _, other_weights, other_numbers) = inputs
         guides = init_chains(kernel, chain_keys(seed, other_numbers, START), others, target)
         fitted = fit_shape(kernel, guides, other_weights)
-        states, *moved = in_chunks(
-            lambda part: _advance(seed, fitted, part, target, steps), own, batch
+        moved = in_chunks(
+            lambda part: _advance(seed, fitted, part, target, span, stop == steps),
+            (own, paused),
+            batch,
         )
-        return fit_step(fitted, states, own[2]), moved
+        return fit_step(fitted, moved[0], own[2]), moved
 
     halves = _split((positions, heights, weights, numbers), 2)
-    kernels, moved = lax.map(move_half, (kernels, halves, _swap(halves)))
-    positions, heights, report = _join(moved)
-    return kernels, positions, heights, report
+    paused = _split((so_far.states, so_far.report), 2)
+    kernels, moved = lax.map(move_half, (kernels, halves, paused, _swap(halves)))
+    states, report, heights = _join(moved)
+    positions = jax.vmap(lambda state: state.position)(states)
+    return kernels, positions, heights, Moving(stop, states, report)
 
 
-def _advance(seed: Any, kernel: Any, particles: Any, target: Tempered, steps: jax.Array) -> Any:
-    positions, heights, _, numbers = particles
+def _advance(
+    seed: Any, kernel: Any, particles: Any, target: Tempered, span: tuple, ends: jax.Array
+) -> tuple[PyTree, Info, jax.Array]:
+    """The states, report and log likelihoods after the steps in `span`, which `ends` a stage."""
+    (positions, heights, _, numbers), paused = particles
     keys = chain_keys(seed, numbers, START)
     keeps_heights = isinstance(kernel, Adaptive) and isinstance(kernel.kernel, Autoregressive)
 
@@ -76,10 +109,12 @@ def _advance(seed: Any, kernel: Any, particles: Any, target: Tempered, steps: ja
         known = dataclasses.replace(target, loglikelihood=lambda _: height)
         return kernel.init(key, position, known)
 
-    if keeps_heights:
-        states = jax.vmap(resume)(keys, positions, heights)
-    else:
-        states = init_chains(kernel, keys, positions, target)
+    def begin() -> tuple[PyTree, Info]:
+        if keeps_heights:
+            states = jax.vmap(resume)(keys, positions, heights)
+        else:
+            states = init_chains(kernel, keys, positions, target)
+        return cast_like(states, paused[0]), _empty_report(heights)
 
     def step(index: jax.Array, carry: Any) -> Any:
         states, info = step_chains(kernel, chain_keys(seed, numbers, index), carry[0], target)
@@ -90,14 +125,18 @@ def _advance(seed: Any, kernel: Any, particles: Any, target: Tempered, steps: ja
             report[flag] |= info.get(flag, False)
         return states, report
 
-    unset = jnp.zeros(heights.shape, bool)
-    report = {"acceptance": jnp.zeros_like(heights), "nan": unset, "infinite": unset}
-    states, report = lax.fori_loop(jnp.uint32(0), steps.astype(jnp.uint32), step, (states, report))
-    report["acceptance"] /= steps.astype(heights.dtype)
-    positions = jax.vmap(lambda state: state.position)(states)
+    start, stop = span
+    states, report = lax.fori_loop(start, stop, step, lax.cond(start == 0, begin, lambda: paused))
     if keeps_heights:
-        return states, positions, states.inner.loglikelihood, report
-    return states, positions, jax.vmap(target.loglikelihood)(positions), report
+        return states, report, states.inner.loglikelihood
+    evaluate = jax.vmap(lambda state: target.loglikelihood(state.position))
+    return states, report, lax.cond(ends, evaluate, lambda _: heights, states)
+
+
+def _empty_report(heights: jax.Array) -> Info:
+    """The sum of the chances of acceptance, and whether any density was undefined."""
+    unset = jnp.zeros(heights.shape, bool)
+    return {"acceptance": jnp.zeros_like(heights), "nan": unset, "infinite": unset}
 
 
 def in_chunks(work: Callable[[PyTree], PyTree], tree: PyTree, most: int) -> PyTree:

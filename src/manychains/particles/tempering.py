@@ -3,14 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from manychains.core.cache import run_compiled
 from manychains.core.checks import (
     check_callable,
     check_choice,
@@ -19,6 +18,7 @@ from manychains.core.checks import (
     check_fraction,
     check_key,
 )
+from manychains.core.derivatives import is_transformed
 from manychains.core.info import Info
 from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, check_kernel, stack_copies
@@ -30,12 +30,15 @@ from manychains.core.target import Target
 from manychains.independent.estimates import reported
 from manychains.independent.functions import as_columns, batch_size, bind
 from manychains.independent.resampling import RESAMPLING_METHODS
+from manychains.kernels.metropolis import select
 from manychains.particles import islands, moves, priors, result
 from manychains.particles.adapters import with_adapters
 from manychains.particles.ancestors import check_resample_below, effective_size, normalize, take
 from manychains.particles.autoregressive import Autoregressive, Tempered
 from manychains.particles.result import SMCSample
 from manychains.runtime.limits import check_particles
+from manychains.runtime.loops import Loop, Status
+from manychains.runtime.pacer import Pacer
 from manychains.sensitivity.reweighting import log_normaliser_slope
 from manychains.sensitivity.support import MOVING_SUPPORT, support_moves
 
@@ -59,6 +62,8 @@ def smc(
     resampling: str = "systematic",
     resample_below: Any = 1.0,
     max_stages: int = 1000,
+    max_seconds: float | None = None,
+    progress: bool | str = "auto",
 ) -> SMCSample:
     """Draw from a posterior and estimate its evidence, through prior(x) likelihood(x)^t.
 
@@ -83,6 +88,9 @@ def smc(
         resample_below: The share of the effective sample size below which to resample. 1 is
             always; 0 is never, which is annealed importance sampling (Neal, 2001).
         max_stages: A run that needs more is cut short, and says so.
+        max_seconds: A time limit, outside `jit`. A run that it cuts short says so, and has the
+            draws of its last whole stage and a `log_evidence` of NaN.
+        progress: As for `sample`. Nothing is shown under `jit`.
 
     >>> prior = mc.distributions.Normal(0, 1)
     >>> fit = mc.smc(jax.random.key(0), prior, lambda x: jax.scipy.stats.norm.logpdf(2, x, 1))
@@ -90,14 +98,21 @@ def smc(
     -2.3 1.0
     """
     check_callable("loglikelihood", loglikelihood, "loglikelihood(position)")
+    pacer = Pacer(progress, max_seconds)
     if betas is not None:
         betas = _check_betas(betas)
         max_stages = len(betas)
     if (target_ess := check_fraction("target_ess", target_ess)).ndim:
         raise ValueError(f"target_ess must be one number; got {target_ess}")
-    with Inspection(data) as inspection:
-        sample = run_compiled(
-            _run,
+
+    def show(status: Status) -> None:
+        detail = "stage {}, beta {:.3g}".format(*status.detail)
+        pacer.progress.update("tempering", int(status.steps), None, detail)
+
+    with pacer, Inspection(data) as inspection:
+        sample = pacer.run(
+            _temper,
+            show,
             check_key(key),
             priors.as_prior("prior", prior),
             Autoregressive() if kernel is None else check_kernel("kernel", kernel),
@@ -113,6 +128,7 @@ def smc(
             particles=check_particles("particles", particles, islands.LEAST_PARTICLES),
             resampling=check_choice("resampling", resampling, RESAMPLING_METHODS),
             max_stages=check_count("max_stages", max_stages),
+            differentiable=is_transformed(),
         )
     if is_traced(sample):
         return reported(sample, *inspection.doubts)
@@ -122,7 +138,23 @@ def smc(
     stats = jax.device_get(sample.stats)
     used = ~np.isnan(stats["beta"])
     trimmed = dataclasses.replace(sample, stats={k: x[used] for k, x in stats.items()})
+    if pacer.cut_short:
+        trimmed = _cut_short(trimmed, pacer.ending)
     return reported(trimmed, *inspection.doubts, *rounding_doubts(inspection, lambda: sample.draws))
+
+
+def _cut_short(sample: SMCSample, ending: str) -> SMCSample:
+    """The evidence so far is that of another model, and must not pass for this one's."""
+    doubt = (
+        f"{ending}, when the power beta was {np.max(sample.stats['beta'], initial=0):.3g} and not "
+        "1, so the draws are not the posterior's and there is no evidence. Raise max_seconds, or "
+        "lower particles or target_ess."
+    )
+    unknown = jax.device_put(np.full((), np.nan, sample.log_evidence.dtype))
+    doubts = {doubt: np.True_} | sample._doubts | {result.UNFINISHED: np.False_}
+    return dataclasses.replace(
+        sample, log_evidence=unknown, log_evidence_standard_error=unknown, _doubts=doubts
+    )
 
 
 def _check_betas(betas: Any) -> Any:
@@ -157,7 +189,13 @@ class _Population:
     defects: Info
 
 
-def _run(
+class _Tempering(NamedTuple):
+    population: _Population  # after the last whole stage
+    moving: moves.Moving  # in the next
+    steps: jax.Array  # in all
+
+
+def _temper(
     key: jax.Array,
     prior: priors.Prior,
     kernel: Kernel,
@@ -169,7 +207,8 @@ def _run(
     particles: int,
     resampling: str,
     max_stages: int,
-) -> SMCSample:
+    differentiable: bool,
+) -> Loop:
     start_key, loop_key, merge_key = jax.random.split(fast_key(key), 3)
     count = islands.round_up(particles)
     positions = prior.sample(start_key, (count,))
@@ -183,7 +222,10 @@ def _run(
     def target_at(beta: Any) -> Tempered:
         return Tempered.of(prior, height_of, beta, data, resolved)
 
-    def advance(old: _Population) -> _Population:
+    def stage(now: _Tempering, most: Any) -> _Tempering:
+        """After a pause, the weights and the parents are made again, which takes no likelihood."""
+        old, so_far, taken = now
+        more = jnp.minimum(old.steps - so_far.steps, most)
         resample_key, move_key = jax.random.split(jax.random.fold_in(loop_key, old.stage))
         if plan.betas is None:
             beta = _next_beta(old, jnp.asarray(plan.target_ess, dtype))
@@ -197,14 +239,15 @@ def _run(
         )
         parents, start = before = take((old.positions, old.heights), indices)
         shares = islands.weights_within(log_weights)
-        kernels, positions, heights, report = moves.move(
-            move_key, old.kernels, parents, start, shares, target_at(beta), old.steps, batch
+        span = so_far, so_far.steps + more, old.steps
+        kernels, positions, heights, moving = moves.move(
+            move_key, old.kernels, parents, start, shares, target_at(beta), *span, batch
         )
-        heights = _defined(heights)
+        heights, report = _defined(heights), moving.report
         correlation = _correlation(before, (positions, heights), shares)
-        acceptance = jnp.sum(shares * report.pop("acceptance"))
+        acceptance = jnp.sum(shares * (report["acceptance"] / old.steps.astype(dtype)))
         row = beta, effective_size(weights), old.steps, acceptance, correlation
-        return _Population(
+        new = _Population(
             old.stage + 1,
             beta,
             positions,
@@ -219,11 +262,35 @@ def _run(
             },
             {name: seen | jnp.any(report[name]) for name, seen in old.defects.items()},
         )
+        ended = moving.steps == old.steps
+        moving = dataclasses.replace(moving, steps=jnp.where(ended, 0, moving.steps))
+        return _Tempering(select(ended, new, old), moving, taken + more)
 
     def unfinished(now: _Population) -> jax.Array:
         return (now.beta < 1) & (now.stage < max_stages) & jnp.isfinite(now.log_evidence)
 
-    zero = jnp.zeros((), dtype)
+    def advance(paused: _Tempering, most: jax.Array | None) -> _Tempering:
+        def left(now: _Tempering) -> jax.Array:
+            return now.population.steps if most is None else most - (now.steps - paused.steps)
+
+        return lax.while_loop(
+            lambda now: unfinished(now.population) & (left(now) > 0),
+            lambda now: stage(now, left(now)),
+            paused,
+        )
+
+    def status(now: _Tempering) -> Status:
+        reached = now.population
+        return Status(now.steps, ~unfinished(reached), (reached.stage, reached.beta))
+
+    def conclude(now: _Tempering) -> SMCSample:
+        last = now.population
+        sample = _conclude(merge_key, last, particles, outside)
+        if not differentiable:
+            return sample
+        return _with_slope(sample, target_at(lax.stop_gradient(last.beta)))
+
+    zero, outside = jnp.zeros((), dtype), jnp.mean(~inside)
     kernel = moves.prepare(with_adapters(kernel, count // 2), one, target_at(zero + 1))
     first = _Population(
         jnp.int32(0),
@@ -237,9 +304,8 @@ def _run(
         {name: jnp.full(max_stages, jnp.nan, dtype) for name in _STATS},
         {"nan": jnp.any(jnp.isnan(heights)), "infinite": jnp.any(heights == jnp.inf)},
     )
-    last = lax.while_loop(unfinished, advance, first)
-    sample = _conclude(merge_key, last, particles, outside=jnp.mean(~inside))
-    return _with_slope(sample, target_at(lax.stop_gradient(last.beta)))
+    moving = moves.Moving.before_any(kernel, positions, heights, target_at(zero + 1))
+    return Loop(_Tempering(first, moving, jnp.int32(0)), advance, status, conclude)
 
 
 def _with_slope(sample: SMCSample, posterior: Target) -> SMCSample:
@@ -308,6 +374,7 @@ def _conclude(key: jax.Array, last: _Population, particles: int, outside: Any) -
         result.UNDEFINED: last.defects["nan"],
         result.UNBOUNDED: last.defects["infinite"],
         result.IMPRECISE: jnp.min(jnp.abs(heights)) * jnp.finfo(heights.dtype).eps > 0.05,
+        MOVING_SUPPORT: jnp.asarray(False),
     }
     draws = take(last.positions, indices)
     return SMCSample(draws, origins, islands.ISLANDS, doubts, last.log_evidence, error, last.stats)

@@ -14,7 +14,7 @@ _LOG_SECONDS, _TICK_SECONDS = 30.0, 0.5
 
 
 class Progress:
-    """A bar for warm-up and one for sampling. "auto" shows them to a person, after a second."""
+    """A bar for each phase, such as warm-up. "auto" shows them to a person, after a second."""
 
     def __init__(self, setting: object, silent: bool = False, unit: str = "steps") -> None:
         check_choice("progress", setting, ("auto", "log", True, False))
@@ -26,13 +26,13 @@ class Progress:
         self.bar: Any = None
         self.phase, self.logged = "", -math.inf
 
-    def update(self, phase: str, done: int, total: int | None) -> None:
+    def update(self, phase: str, done: int, total: int | None, detail: str = "") -> None:
         if self.logs:
             if phase != self.phase or time.monotonic() > self.logged + _LOG_SECONDS:
                 share = (
                     f" of {total:,} {self.unit} ({done / total:.0%})" if total else f" {self.unit}"
                 )
-                self.note(f"{phase}: {done:,}{share}")
+                self.note(f"{phase}: {done:,}{share}{detail and ', '}{detail}")
                 self.phase, self.logged = phase, time.monotonic()
         elif self.shown:
             if phase != self.phase:
@@ -40,22 +40,23 @@ class Progress:
 
                 self.close()
                 self.phase = phase
-                self.bar = tqdm(
-                    desc=phase, initial=done, total=total, unit=f" {self.unit}", delay=self.delay
-                )
+                # With no least count, the time and the detail move on even if `done` does not.
+                style = {"unit": f" {self.unit}", "delay": self.delay, "miniters": 0}
+                self.bar = tqdm(desc=phase, initial=done, total=total, postfix=detail, **style)
             self.bar.total = total
+            self.bar.set_postfix_str(detail, refresh=False)
             self.bar.update(done - self.bar.n)
 
     @contextlib.contextmanager
-    def compiling(self) -> Iterator[None]:
+    def compiling(self, label: str = "compiling") -> Iterator[None]:
         """Show the time that passes in this block, on a line that then goes."""
-        self.note("compiling")
+        self.note(label)
         if not self.shown or self.logs:
             yield
             return
         from tqdm.auto import tqdm
 
-        ended, form = threading.Event(), "compiling: {elapsed}"
+        ended, form = threading.Event(), label + ": {elapsed}"
         with tqdm(bar_format=form, leave=False, delay=self.delay, miniters=0) as line:
 
             def tick() -> None:

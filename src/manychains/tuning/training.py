@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from manychains.core import scan
-from manychains.core.cache import run_compiled
 from manychains.core.checks import (
     check_callable,
     check_choice,
@@ -28,6 +27,8 @@ from manychains.core.random import seed_from
 from manychains.core.target import Target, as_log_value
 from manychains.kernels.metropolis import select
 from manychains.kernels.random_walk import RandomWalk
+from manychains.runtime.loops import Loop, Scan, Status
+from manychains.runtime.pacer import Pacer
 from manychains.sampling.launch import Launch
 from manychains.sensitivity.paths import CHAINS
 from manychains.sensitivity.scoring import check_scorable
@@ -113,6 +114,8 @@ def tune(
     data: PyTree = None,
     constraints: Any = None,
     horizon: int | None = None,
+    max_seconds: float | None = None,
+    progress: bool | str = "auto",
 ) -> Tuned:
     """Train a kernel's settings by gradient, starting from the values that it holds.
 
@@ -135,12 +138,16 @@ def tune(
         horizon: Judge a run of so many steps from x, with the gradient of `path_mean`, whose
             kernels it takes. For "squared_jump" and "chees", y is then the run's end and a is 1;
             a function gets the run's draws, as in `path_mean`.
+        max_seconds: A time limit, outside `jit`. A run that it cuts short has the kernel as
+            trained so far, and says so.
+        progress: As for `sample`. Nothing is shown under `jit`.
 
     >>> tuned = mc.tune(jax.random.key(0), lambda x: -x**2 / 2, 0.0, mc.random_walk(0.1))
     >>> bool(2 < tuned.kernel.scale < 2.9)  # the best is 2.4
     True
     """
     key, kernel = check_key(key), check_kernel("kernel", kernel)
+    steps, pacer = check_count("steps", steps), Pacer(progress, max_seconds)
     check_callable("logdensity", logdensity, "logdensity(position)")
     if not callable(objective):
         check_choice("objective", objective, OBJECTIVES)
@@ -162,9 +169,14 @@ def tune(
         if objective == "entropy":
             raise ValueError('objective="entropy" judges one proposal; leave out horizon')
         check_count("chains, with a horizon,", launch.chains, minimum=2)
-    with inspection:
-        result, started = run_compiled(
+
+    def show(status: Status) -> None:
+        pacer.progress.update("tuning", int(status.steps), steps, f"loss {status.detail:.4g}")
+
+    with pacer, inspection:
+        result, started, done = pacer.run(
             _tune,
+            show,
             key,
             launch,
             kernel,
@@ -172,12 +184,14 @@ def tune(
             logdensity=logdensity,
             objective=objective,
             optimizer=optimizer,
-            steps=check_count("steps", steps),
+            steps=steps,
             estimator=check_choice("estimator", estimator, (None, "pathwise", "score")),
             horizon=horizon,
         )
+    if pacer.cut_short:
+        result = _cut_short(result, int(done), pacer.ending)
     rounding = () if is_traced(result) else rounding_doubts(inspection, lambda: result.positions)
-    result = dataclasses.replace(result, _doubts=inspection.doubts + rounding)
+    result = dataclasses.replace(result, _doubts=result._doubts + inspection.doubts + rounding)
     if not is_traced(result):
         if not np.all(started):
             raise ValueError(
@@ -186,6 +200,16 @@ def tune(
             )
         warn(result.problems)
     return result
+
+
+def _cut_short(result: Tuned, done: int, ending: str) -> Tuned:
+    """Keep the history of the steps that were taken, and say why there are no more."""
+    doubt = (
+        f"{ending}, after {done:,} of {len(result.losses):,} steps, so the kernel is only partly "
+        "trained. Raise max_seconds, or give this kernel to tune again."
+    )
+    history = (np.asarray(x)[:done] for x in (result.losses, result.acceptance, result.dropped))
+    return Tuned(result.kernel, result.positions, *jax.device_put(tuple(history)), _doubts=(doubt,))
 
 
 def chain_gains(
@@ -223,7 +247,7 @@ def _tune(
     steps: int,
     estimator: str | None,
     horizon: int | None,
-) -> tuple[Tuned, jax.Array]:
+) -> Loop:
     import optax
 
     seed = seed_from(key)
@@ -251,7 +275,8 @@ def _tune(
         of_draws = own if callable(objective) else None
         return PathJudge(score, layout, centre, horizon, of_draws, estimator)
 
-    def advance(carry: Any, step: jax.Array) -> Any:
+    @jax.jit  # traced once for its shapes and the run
+    def train(carry: Any, step: jax.Array) -> Any:
         free, memory, states, log_weight = carry
         current = with_settings(kernel, free)
         states, _ = scan.step_chains(current, launch.keys(seed, 2 * step), states, target)
@@ -292,9 +317,19 @@ def _tune(
     heights = jax.vmap(target)(starts)
     states = scan.init_chains(kernel, launch.keys(seed, scan.START), starts, target)
     carry = free, optimizer.init(free), states, jnp.zeros((), heights.dtype)
-    (free, _, states, _), history = jax.lax.scan(advance, carry, jnp.arange(steps, dtype=np.uint32))
-    positions = jax.vmap(lambda state: state.position)(states)
-    return Tuned(with_settings(kernel, free), positions, *history), jnp.isfinite(heights)
+    numbers = jnp.arange(steps, dtype=np.uint32)
+
+    def status(now: Scan) -> Status:
+        return Status(now.steps, now.finished, now.outputs[0][now.steps - 1])
+
+    def conclude(last: Scan) -> tuple[Tuned, jax.Array, jax.Array]:
+        free, _, states, _ = last.carry
+        positions = jax.vmap(lambda state: state.position)(states)
+        tuned = Tuned(with_settings(kernel, free), positions, *last.outputs)
+        return tuned, jnp.isfinite(heights), last.steps
+
+    first = Scan.of(train, carry, numbers)
+    return Loop(first, lambda now, most: now.advance(train, numbers, most), status, conclude)
 
 
 def _all_finite(tree: PyTree) -> jax.Array:
