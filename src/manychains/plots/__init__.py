@@ -4,7 +4,8 @@ Each function takes a pytree with leading axes (chain, draw), or a run of `mc.sa
 returns a Matplotlib figure. `names` picks parameters, such as `["sigma", "beta[0]"]`.
 """
 
-from manychains.plots.marginals import density, pairs, ranks
+from manychains.plots.corner import pairs
+from manychains.plots.marginals import density, ranks
 from manychains.plots.paths import annealing, autocorrelation, cusum, ks_path, running_mean, trace
 
 __all__ = [

@@ -1,14 +1,15 @@
 """What all plots share: choosing parameters and chains, and laying out a panel for each."""
 
 import math
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from manychains.core.checks import check_choice
-from manychains.core.pytrees import leaf_names, scalar_names
+from manychains.core.pytrees import scalar_names
 from manychains.diagnostics.blocks import check_draws
 from manychains.sampling.run import Run
 
@@ -22,47 +23,61 @@ _MOST_LINES = 8
 _BAND_POINTS = 600
 
 
-def new_figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> Any:
-    """A figure and its grid of axes, each of `size` inches."""
+def require_matplotlib() -> Any:
+    """`pyplot`, or an error that says how to get it."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError(
             'plots need Matplotlib: install the "plots" extra, with pip install "manychains[plots]"'
         ) from error
+    return pyplot
+
+
+def new_figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> Any:
+    """A figure and its grid of axes, each of `size` inches."""
     inches = (max(6, size[0] * columns), size[1] * rows + 0.8)
-    figure, grid = pyplot.subplots(
-        rows, columns, figsize=inches, squeeze=False, layout="constrained", **options
-    )
+    options = {"figsize": inches, "squeeze": False, "layout": "constrained"} | options
+    figure, grid = require_matplotlib().subplots(rows, columns, **options)
     for axes in grid.flat:
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=8)
     return figure, grid
 
 
-def select(draws: Any, names: Names, most: int) -> tuple[dict[str, np.ndarray], str]:
-    """The (chain, draw) arrays of the chosen scalars, and a note if some are left out."""
+def scalars_of(draws: Any) -> dict[str, tuple[Any, tuple[int, ...]]]:
+    """For each scalar's name, its array and its index there."""
     if isinstance(draws, Run) and (draws := draws.draws) is None:
         raise ValueError("this run kept no draws to plot: sample again without keep_draws=False")
     draws = check_draws(draws)
     leaves = jax.tree.leaves(draws)
     places = [(leaf, index) for leaf in leaves for index in np.ndindex(leaf.shape[2:])]
-    known = dict(zip(scalar_names(draws, leading_axes=2), places, strict=True))
+    return dict(zip(scalar_names(draws, leading_axes=2), places, strict=True))
+
+
+def arrays_of(scalars: Collection[str]) -> Collection[str]:
+    """The names without their indices."""
+    return dict.fromkeys(re.sub(r"\[[\d,]+\]$", "", name) for name in scalars)
+
+
+def choose(known: Collection[str], names: Names, most: int) -> tuple[list[str], str]:
+    """The scalars that `names` picks, and a note if some are left out."""
     chosen = list(known) if names is None else []
     for name in [names] if isinstance(names, str) else [] if names is None else names:
         matches = [x for x in known if x == name or x.startswith((f"{name}[", f"{name}."))]
         if not matches:
-            check_choice("names", name, leaf_names(draws))
+            check_choice("names", name, arrays_of(known))
         chosen += [match for match in matches if match not in chosen]
     if not chosen:
         raise ValueError("names must pick at least one parameter")
     note = f"The first {most} of {len(chosen):,} parameters: pick others with names=."
-    columns = {}
-    for name in chosen[:most]:
-        leaf, index = known[name]
-        column = np.asarray(leaf[:, :, *index], float)
-        columns[name] = np.where(np.isfinite(column), column, np.nan)
-    return columns, note if len(chosen) > most else ""
+    return chosen[:most], note if len(chosen) > most else ""
+
+
+def read(leaf: Any, index: tuple[int, ...]) -> np.ndarray:
+    """A scalar's draws, with axes (chain, draw), and NaN for any that is not finite."""
+    column = np.asarray(leaf[:, :, *index], float)
+    return np.where(np.isfinite(column), column, np.nan)
 
 
 def titled(name: str, draws: np.ndarray) -> str:
@@ -74,7 +89,9 @@ def panels(
     draws: Any, names: Names, paint: Callable[[Axes, np.ndarray], None], xlabel: str, ylabel: str
 ) -> Figure:
     """Call `paint(axes, draws)` for each chosen parameter."""
-    columns, note = select(draws, names, most=12)
+    scalars = scalars_of(draws)
+    chosen, note = choose(scalars, names, most=12)
+    columns = {name: read(*scalars[name]) for name in chosen}
     across = 1 if len(columns) == 1 else 2 if len(columns) <= 4 else 3
     figure, grid = new_figure(math.ceil(len(columns) / across), across, (3.8, 2.1))
     for axes, (name, column) in zip(grid.flat, columns.items(), strict=False):
