@@ -10,7 +10,7 @@ import numpy as np
 
 from manychains.core.checks import check_choice, check_fraction
 from manychains.core.pytrees import PyTree, is_traced, pytree, scalar_names, static
-from manychains.diagnostics import convergence, formulas, problems, ranks, table, tails
+from manychains.diagnostics import convergence, formulas, notebook, problems, ranks, table, tails
 from manychains.diagnostics.blocks import chains_and_draws, check_draws, map_blocks
 
 HEAVY_TAIL = "heavy tail"
@@ -95,7 +95,7 @@ class Summary:
         return table.as_text(*self._layout(), self.problems)
 
     def _repr_html_(self) -> str:
-        return table.as_html(*self._layout(), self.problems)
+        return notebook.report("Summary", self.converged, *self._layout(), self.problems)
 
     def _row(self, index: int) -> dict[str, float]:
         labels = [f"{100 * probability:.10g}%" for probability in self.probabilities]

@@ -1,6 +1,5 @@
-"""Lay out rows of text for a terminal or a notebook."""
+"""Lay out rows of text for a terminal."""
 
-import html
 import math
 import textwrap
 from collections.abc import Sequence
@@ -22,7 +21,7 @@ def format_to_error(value: float, error: float) -> str:
 
 def as_text(rows: Sequence[Sequence[str]], notes: Sequence[str], problems: Sequence[str]) -> str:
     """The first row is the header. The first and last columns are words, the rest numbers."""
-    rows = [[_printable(cell) for cell in row] for row in rows]
+    rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:]), remark]).rstrip()
@@ -31,22 +30,10 @@ def as_text(rows: Sequence[Sequence[str]], notes: Sequence[str], problems: Seque
     lines += [textwrap.fill(note, 96) for note in notes]
     if problems:
         lines.append("Problems:")
-        lines += [textwrap.fill(f"- {_printable(p)}", 96, subsequent_indent="  ") for p in problems]
+        lines += [textwrap.fill(f"- {printable(p)}", 96, subsequent_indent="  ") for p in problems]
     return "\n".join(lines)
 
 
-def as_html(rows: Sequence[Sequence[str]], notes: Sequence[str], problems: Sequence[str]) -> str:
-    def tagged(tag: str, texts: Sequence[str]) -> str:
-        return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-
-    body = "".join(f"<tr>{tagged('th', row[:1])}{tagged('td', row[1:])}</tr>" for row in rows[1:])
-    page = f"<table><thead><tr>{tagged('th', rows[0])}</tr></thead><tbody>{body}</tbody></table>"
-    page += tagged("p", notes)
-    if problems:
-        page += f"<p><strong>Problems:</strong></p><ul>{tagged('li', problems)}</ul>"
-    return page
-
-
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Spell out control characters, which a terminal would obey."""
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

@@ -12,6 +12,7 @@ from manychains.adaptation.adaptive import detach
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel
 from manychains.core.pytrees import PyTree, pytree, static
+from manychains.diagnostics import notebook
 from manychains.diagnostics.verdict import Verdict
 from manychains.sampling.run import Run, Workings
 
@@ -78,10 +79,17 @@ class Fits:
         return lines
 
     def __repr__(self) -> str:
-        count, chains, draws = self._shape
-        heading = f"Fits to {count:,} data sets, each of {chains:,} chains x {draws:,} draws"
         lines = (f"- {line}" for line in self._digest())
-        return "\n".join([f"{heading}: {self.converged.sum():,} converged", *lines])
+        return "\n".join([f"{self._heading}: {self.converged.sum():,} converged", *lines])
+
+    def _repr_html_(self) -> str:
+        tables = [fit.verdict.table for fit in self._fits]
+        return notebook.report_each(self._heading, self.converged.tolist(), self.problems, tables)
+
+    @property
+    def _heading(self) -> str:
+        count, chains, draws = self._shape
+        return f"Fits to {count:,} data sets, each of {chains:,} chains x {draws:,} draws"
 
 
 def _refuse(*_: object) -> NoReturn:

@@ -14,6 +14,7 @@ from manychains.core.checks import check_count
 from manychains.core.kernel import Kernel
 from manychains.core.problems import warn
 from manychains.core.pytrees import PyTree, pytree, static
+from manychains.diagnostics import notebook
 from manychains.diagnostics.verdict import Verdict
 from manychains.runtime.driver import Chains
 from manychains.storage import export
@@ -147,8 +148,17 @@ class Run:
         return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), self)
 
     def __repr__(self) -> str:
-        chains, draws = self.shape
         verdict = "converged" if self.converged else "NOT converged"
+        return f"{self._heading}: {verdict}\n{self.summary()!r}"
+
+    def _repr_html_(self) -> str:
+        table = self.summary()._layout()
+        return notebook.report(self._heading, self.converged, *table, self.problems)
+
+    @property
+    def _heading(self) -> str:
+        chains, draws = self.shape
         ending = _ENDINGS.get(self.stopped_by, f", ended by {self.stopped_by}")
-        heading = f"Run of {chains:,} chains x {draws:,} draws after {self.warmup:,} of warm-up"
-        return f"{heading}{ending}: {verdict}\n{self.summary()!r}"
+        return (
+            f"Run of {chains:,} chains x {draws:,} draws after {self.warmup:,} of warm-up{ending}"
+        )
