@@ -68,7 +68,8 @@ def _detach(function: Callable, *examples: PyTree, donated: tuple[int, ...] = ()
 
     def run(captured: list[Any], *arguments: PyTree) -> PyTree:
         values = [x if y is None else y for x, y in zip(captured, constants, strict=True)]
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(arguments)))
+        results = jax.core.eval_jaxpr(jaxpr, values, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(structure, results)
 
     run.__name__ = function.__name__
     captured = [value if is_traced(value) else None for value in traced.consts]

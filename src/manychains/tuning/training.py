@@ -208,8 +208,11 @@ def _cut_short(result: Tuned, done: int, ending: str) -> Tuned:
         f"{ending}, after {done:,} of {len(result.losses):,} steps, so the kernel is only partly "
         "trained. Raise max_seconds, or give this kernel to tune again."
     )
-    history = (np.asarray(x)[:done] for x in (result.losses, result.acceptance, result.dropped))
-    return Tuned(result.kernel, result.positions, *jax.device_put(tuple(history)), _doubts=(doubt,))
+    history: dict[str, Any] = {
+        name: jax.device_put(np.asarray(getattr(result, name))[:done])
+        for name in ("losses", "acceptance", "dropped")
+    }
+    return dataclasses.replace(result, **history, _doubts=(doubt,))
 
 
 def chain_gains(
