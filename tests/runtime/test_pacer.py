@@ -4,6 +4,7 @@ import functools
 import itertools
 import signal
 import time
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import pytest
 from exact import KEY, compilations, standard_normal
 
 import manychains as mc
+from manychains.core.interrupts import check_interrupt
 from manychains.distributions import Normal
 from manychains.runtime import pacer
 
@@ -139,7 +141,7 @@ def test_what_is_cut_short_is_the_beginning_of_the_whole(crawl):
     assert_same(annealed.energies, whole[1].energies[:, :7])
     assert_same(annealed.temperatures, whole[1].temperatures[:7])
     assert annealed.best_energy == pytest.approx(bowl(annealed.best))
-    assert annealed.best_energy <= annealed.energies.min()
+    assert annealed.best_energy <= annealed.energies.min() and "reached by" not in repr(annealed)
     assert_same(tune(max_seconds=7).losses, whole[2].losses[:7])
 
 
@@ -203,7 +205,7 @@ def test_a_density_in_python_pays_little_for_pauses_and_hears_ctrl_c(method, spa
     def on_host(x):
         if next(calls.count) == calls.last:
             signal.raise_signal(signal.SIGINT)
-            time.sleep(0.1)  # in case this is not the main thread, which gets the signal
+        check_interrupt()
         return -np.square(x)
 
     def function(x):
@@ -220,7 +222,18 @@ def test_a_density_in_python_pays_little_for_pauses_and_hears_ctrl_c(method, spa
     calls.count, calls.last = itertools.count(), usual // 2
     with pytest.raises(KeyboardInterrupt):
         method(function=function)
-    assert next(calls.count) <= calls.last + 2  # the two halves of the particles
+    assert next(calls.count) == calls.last + 1
+
+
+def test_another_thread_hears_ctrl_c_but_only_during_the_call():
+    with ThreadPoolExecutor(1) as pool:
+        with pacer.Pacer(False, None):
+            assert pool.submit(check_interrupt).exception() is None
+            with pytest.raises(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+            assert isinstance(pool.submit(check_interrupt).exception(), KeyboardInterrupt)
+        assert pool.submit(check_interrupt).exception() is None
+    assert signal.set_wakeup_fd(-1) == -1
 
 
 class Counting(mc.Kernel):

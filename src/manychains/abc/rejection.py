@@ -166,7 +166,8 @@ def _simulations(
         steps, began = -(-count // width), time.perf_counter()
         arguments = key, index, start // width, steps, prior, comparison, inspection.data
         with pacer.starting(_simulate_part), inspection:
-            batch = jax.device_get(run_compiled(_simulate_part, *arguments, size=size, width=width))
+            batch = run_compiled(_simulate_part, *arguments, size=size, width=width)
+            batch = jax.device_get(jax.block_until_ready(batch))
         pacer.measure(steps, since=began)
         done += count
         yield _rows(batch, slice(start, start + count))

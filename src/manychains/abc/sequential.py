@@ -151,9 +151,8 @@ def _from_prior(
     size: int,
     constraints: tuple,
 ) -> _Population:
-    positions, distances = jax.device_get(
-        run_compiled(simulate_prior, key, 0, prior, comparison, data, size=size)
-    )
+    batch = run_compiled(simulate_prior, key, 0, prior, comparison, data, size=size)
+    positions, distances = jax.device_get(jax.block_until_ready(batch))
     inside = np.asarray(run_compiled(_are_inside, positions, constraints=constraints))
     if np.mean(~inside) > priors.MOST_OUTSIDE:
         raise ValueError(priors.OUTSIDE)

@@ -17,7 +17,8 @@ Rows = Sequence[Sequence[str]]
 _MOST_DATA_SETS = 10
 _GOOD, _BAD = "46, 160, 67", "230, 80, 50"
 _CELL = "padding: 0.2em 0.6em; vertical-align: top"
-_WORDS = f"{_CELL}; text-align: left; max-width: 40em; overflow-wrap: break-word"
+_WORDS = f"{_CELL}; text-align: left; overflow-wrap: break-word"
+_NAME, _REMARK = f"{_WORDS}; max-width: 20em", f"{_WORDS}; max-width: 40em"
 _NUMBER = f"{_CELL}; text-align: right; white-space: nowrap"
 _PROSE = "margin: 0.5em 0; max-width: 60em; text-align: left; overflow-wrap: break-word"
 
@@ -45,13 +46,10 @@ def report_each(
         remark = f"{first} (And {len(others)} more.)" if others else first
         passed = "yes" if converged[index] else "NO"
         rows.append([str(index), passed, format_rhat(rhat), f"{ess:.0f}", remark])
-    notes = ["Index the result to see one data set's run."]
+    notes = ["For the run of one data set, index the result."]
     if len(order) > _MOST_DATA_SETS:
-        troubled = sum(map(bool, problems))
-        notes[0] = (
-            f"{_MOST_DATA_SETS} of {len(order):,} data sets are shown. The {troubled:,} with "
-            f"problems come first; see .problems. {notes[0]}"
-        )
+        cut = f"{_MOST_DATA_SETS} of {len(order):,} data sets are shown, any with problems first"
+        notes[0] = f"{cut}; .problems has them all. {notes[0]}"
     verdict = f"{sum(converged):,} of {len(order):,} converged"
     return _page(_banner(verdict, all(converged), heading), rows, notes)
 
@@ -61,7 +59,7 @@ def _page(banner: str, rows: Rows, notes: Sequence[str]) -> str:
         """The first and last columns are words, the rest numbers."""
         name, *numbers, remark = row
         cells = "".join(_tag(tag, number, _NUMBER) for number in numbers)
-        return f"<tr>{_tag('th', name, _WORDS)}{cells}{_tag(tag, remark, _WORDS)}</tr>"
+        return f"<tr>{_tag('th', name, _NAME)}{cells}{_tag(tag, remark, _REMARK)}</tr>"
 
     head, body = line(rows[0], "th"), "".join(line(row, "td") for row in rows[1:])
     table = (

@@ -58,6 +58,7 @@ class Annealed:
     acceptance: Any
     _unbounded: Any  # whether a proposal had an energy of -inf
     _doubts: tuple[str, ...] = static(default=())
+    _finished: bool = static(default=True)
 
     @property
     def agreeing(self) -> int:
@@ -79,7 +80,7 @@ class Annealed:
                 "A proposal had an energy of -inf, and was rejected. The energy has no minimum: "
                 "look for a scale that can reach 0, and declare constraints=."
             )
-        if not np.size(self.acceptance):  # cut short before its first step
+        if not self._finished:  # chains that are still hot cannot be judged
             return tuple(found)
         if np.all(np.asarray(self.acceptance) < 1e-6):
             found.append(
@@ -97,9 +98,10 @@ class Annealed:
             return f"Annealed(best_energy={brief(self.best_energy)})"
         (chains, steps), heat = self.energies.shape, np.asarray(self.temperatures)
         cooling = f", from temperature {heat[0]:.3g} to {heat[-1]:.3g}" if steps else ""
+        support = f"reached by {self.agreeing:,} of them" if self._finished else "unfinished"
         lines = [
             f"Annealed {chains:,} chains for {steps:,} steps{cooling}",
-            f"best energy {self.best_energy:.8g}, reached by {self.agreeing:,} of them",
+            f"best energy {self.best_energy:.8g}, {support}",
             f"best position {jax.tree.map(brief, self.best)}".replace("'", ""),
         ]
         return "\n".join([*lines, *(f"- {problem}" for problem in self.problems)])
@@ -189,7 +191,7 @@ def _cut_short(result: Annealed, done: int, ending: str) -> Annealed:
         name: jax.device_put(np.asarray(getattr(result, name))[..., :done])
         for name in ("energies", "temperatures", "acceptance")
     }
-    return dataclasses.replace(result, **traces, _doubts=(doubt,))
+    return dataclasses.replace(result, **traces, _doubts=(doubt,), _finished=False)
 
 
 def _rounding_doubts(inspection: Inspection, energy: Callable, result: Annealed) -> Iterator[str]:

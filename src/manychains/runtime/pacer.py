@@ -12,6 +12,7 @@ import numpy as np
 from manychains.core.cache import run_compiled
 from manychains.core.checks import check_positive
 from manychains.core.derivatives import is_transformed
+from manychains.core.interrupts import listening
 from manychains.core.pytrees import PyTree
 from manychains.runtime import loops
 from manychains.runtime.progress import Progress
@@ -34,13 +35,16 @@ class Pacer:
         self.limit = _check_limit(max_seconds)
         self.deadline = time.monotonic() + self.limit
         self.most, self.cut_short = 1, False
+        self._exits = contextlib.ExitStack()
         self._program: Callable | None = None  # the last to be started
 
     def __enter__(self) -> Self:
+        self._exits.enter_context(listening())
+        self._exits.callback(self.progress.close)
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        self.progress.close()
+        self._exits.close()
         if error is None:
             self.progress.note("stopped by max_seconds" if self.cut_short else "finished")
         # Ctrl-C in a call back to Python comes out of the compiled code as an error's text.
@@ -61,13 +65,14 @@ class Pacer:
             state, advance, conclude = run_compiled(
                 loops.begin, *arguments, method=method, **settings
             )
+            jax.block_until_ready(state)  # Ctrl-C ends this wait, but not one inside a later call
             if new:  # so that no stretch is timed with the compiler
                 state, _ = jax.block_until_ready(advance(state, np.int32(0)))
         taken = 0
         while True:  # each stretch takes a step, and a loop has only so many
             began = time.perf_counter()
             state, status = advance(state, np.int32(self.most))
-            status = jax.device_get(status)
+            status = jax.device_get(jax.block_until_ready(status))
             self.measure(int(status.steps) - taken, since=began)
             taken = int(status.steps)
             show(status)
