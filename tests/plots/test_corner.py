@@ -17,7 +17,8 @@ from manychains.plots import pairs
 from manychains.plots.lettering import Label, estimate
 
 COUNT = 20_000
-pytestmark = pytest.mark.filterwarnings("error")
+# The oldest Matplotlib uses names that its parser of mathematics has since deprecated.
+pytestmark = pytest.mark.filterwarnings("error", "ignore::DeprecationWarning")
 
 
 @pytest.fixture(autouse=True)

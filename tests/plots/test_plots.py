@@ -28,7 +28,7 @@ def lines(figure):
     return [line.get_ydata() for line in figure.axes[0].lines]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning")  # from an old Matplotlib
 @pytest.mark.parametrize("name", OF_DRAWS)
 def test_awkward_draws_and_names_render(name):
     holed = normal(10, 200)
