@@ -60,7 +60,10 @@ METHODS = {
     "quantile": abc(mc.abc.rejection, quantile=0.03, n=600),
     "abc.smc": abc(mc.abc.smc, tolerance=0.2, particles=128),
 }
-each_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+each_method = pytest.mark.parametrize(
+    "method",
+    [pytest.param(x, id=name, marks=[slow] * (name == "abc.smc")) for name, x in METHODS.items()],
+)
 
 
 def assert_same(first, second):
