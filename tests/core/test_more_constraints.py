@@ -183,3 +183,17 @@ def test_bad_integers_are_refused():
         mc.sample(KEY, standard_normal, 1, constraints=WIDE, kernel=mc.cycle(mc.hmc()))
     with pytest.raises(ValueError, match="each name in circular"):
         mc.diagnostics.summary({"angle": np.zeros((2, 9))}, circular=["angel"])
+
+
+@pytest.mark.slow
+def test_annealing_and_many_data_sets_take_integers_too():
+    init, constraints = {"k": 0, "x": 0.0}, {"k": WIDE}
+
+    def energy(p, centre):
+        return (p["k"] - centre) ** 2 / 8 + (p["x"] - 1) ** 2
+
+    best = mc.anneal(KEY, energy, init, data=7.0, constraints=constraints).best
+    assert best["k"] == 7 and best["x"] == pytest.approx(1, abs=0.01)
+    centres = np.array([-3.0, 5])
+    fits = mc.sample_each(KEY, lambda *x: -energy(*x), init, data=centres, constraints=constraints)
+    assert_moments(np.moveaxis(fits.draws["k"], 0, -1), centres, 4)

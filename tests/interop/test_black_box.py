@@ -2,7 +2,10 @@
 
 import concurrent.futures
 import multiprocessing
+import os
+import signal
 import threading
+import time
 
 import jax
 import numpy as np
@@ -185,3 +188,19 @@ def test_bad_boxes_are_refused():
         mc.black_box(np.sum, executor=4)
     with pytest.raises(TypeError, match="no gradient"):
         mc.sample(KEY, mc.black_box(np.negative), 0.0, kernel=mc.nuts())
+
+
+@pytest.mark.parametrize("method", [mc.sample, pytest.param(mc.anneal, marks=pytest.mark.slow)])
+def test_ctrl_c_is_heard_before_the_next_evaluation(method):
+    calls = []
+
+    def function(x):
+        calls.append(x)
+        if len(calls) == 200:
+            os.kill(os.getpid(), signal.SIGINT)
+            time.sleep(0.1)
+        return np.cos(x) - x**2 / 9 * (1 if method is mc.sample else -1)
+
+    with pytest.raises(KeyboardInterrupt):
+        method(KEY, mc.black_box(function), 0.0)
+    assert len(calls) == 200

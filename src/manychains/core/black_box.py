@@ -21,6 +21,7 @@ from manychains.core.captures import Captures, Opaque
 from manychains.core.checks import check_callable, check_choice
 from manychains.core.derivatives import is_transformed
 from manychains.core.evaluator import Evaluator
+from manychains.core.interrupts import check_interrupt, listening
 from manychains.core.kernel import is_floating
 from manychains.core.pytrees import PyTree, T, is_traced
 
@@ -53,7 +54,7 @@ class BlackBox(Opaque):
         if not is_traced((position, data)):
             with jax.enable_x64(True):
                 rows = jax.tree.map(lambda x: np.asarray(x)[None], as_arrays(position, "position"))
-            return self.evaluator(rows, data, False)[0][0]
+            return self.evaluator(rows, data, False, lambda: None)[0][0]
 
         @jax.custom_jvp
         def value(position: PyTree, data: PyTree) -> jax.Array:
@@ -99,6 +100,11 @@ class BlackBox(Opaque):
         )
         return [jax.lax.bitcast_convert_type(words, dtype) for words in results]
 
+    def _heed(self) -> None:
+        """Stop for Ctrl-C, but only once: saving the run takes a few more evaluations."""
+        if self.failure is None:
+            check_interrupt()
+
     def _over_batch(
         self, arrays: list[np.ndarray], shapes: list[tuple], structure: Any, slopes: bool
     ) -> list[np.ndarray]:
@@ -114,13 +120,14 @@ class BlackBox(Opaque):
         ]
         positions, data = structure.unflatten(rows)
         if shared:
-            results = self.evaluator(positions, data, slopes)
+            results = self.evaluator(positions, data, slopes, self._heed)
         else:
             each = [
                 self.evaluator(
                     jax.tree.map(lambda x, i=i: x[i : i + 1], positions),
                     jax.tree.map(lambda x, i=i: x[i], data),
                     slopes,
+                    self._heed,
                 )
                 for i in range(size)
             ]
@@ -181,7 +188,7 @@ def hosting(boxes: Sequence[BlackBox]) -> Iterator[None]:
         box.failure = None
     wide = jax.enable_x64(True) if boxes and not is_transformed() else contextlib.nullcontext()
     try:
-        with wide:
+        with wide, listening() if boxes else contextlib.nullcontext():
             yield
     except Exception:
         for box in boxes:

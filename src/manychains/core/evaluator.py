@@ -24,8 +24,13 @@ class Evaluator:
     gradient: bool | Callable
     executor: Executor | None
 
-    def __call__(self, positions: PyTree, data: PyTree, slopes: bool) -> list[np.ndarray]:
-        """The values at the rows of `positions` and, with `slopes`, the gradients in each leaf."""
+    def __call__(
+        self, positions: PyTree, data: PyTree, slopes: bool, heed: Callable[[], None]
+    ) -> list[np.ndarray]:
+        """The values at the rows of `positions` and, with `slopes`, the gradients in each leaf.
+
+        `heed` is called between evaluations, and may raise.
+        """
         rest = () if data is None else (jax.tree.map(_in_float64, data),)
         # The function gets copies, which it is free to change.
         positions = jax.tree.map(_in_float64, positions)
@@ -37,6 +42,7 @@ class Evaluator:
             return jax.tree.map(lambda leaf: leaf[chosen].copy(), positions)
 
         if self.vectorised:
+            heed()
             try:
                 return _checked(
                     _evaluate(*work, rows(slice(None)), *rest), positions, shapes, count
@@ -57,6 +63,7 @@ class Evaluator:
                 for future in futures:
                     stack.callback(future.cancel)
             for index, answer in enumerate(answers):
+                heed()
                 with _blamed(rows(index)):
                     results.append(_checked(answer(), positions, shapes))
         return [np.stack(column) for column in zip(*results, strict=True)]
