@@ -1,12 +1,11 @@
 """Evaluations of a NumPy likelihood for an effective draw, warm-up included, beside emcee.
 
-Ours runs with its defaults, which stop at an ESS of 1,000. emcee starts in a small ball about the
-same point, with the stretch move or with differential evolution. Its run grows by a quarter at a
-time until it too has that ESS and an R-hat below 1.01, after whichever burn-in suits it best. The
-ESS is the least bulk or tail one. This counts, so the machine does not matter.
+Ours runs with its defaults, which stop at an ESS of 1,000. emcee has the stretch move or
+differential evolution. From our start it may lose a walker for good, so it starts in a small ball
+about the posterior's median, which it is given free. Its run grows by a quarter at a time until it
+too has that ESS, after whichever burn-in suits it best. The ESS is the least bulk or tail one.
 """
 
-import sys
 import warnings
 
 import emcee
@@ -16,8 +15,8 @@ from scipy.special import gammaln, log_expit
 
 import manychains as mc
 
-SEEDS, ENOUGH, MOST_EVALUATIONS = 3, 1000, 6e6
-BURN_INS = 0.05, 0.1, 0.2, 0.35, 0.5  # shares of emcee's run
+SEEDS, ENOUGH, MOST_EVALUATIONS = 3, 1000, 1e6
+BURN_INS = 0.05, 0.15, 0.35  # shares of emcee's run
 
 
 def line(generator):
@@ -96,13 +95,13 @@ def theirs(logdensity, start, seed, move):
     np.random.seed(seed)
     walkers = max(32, 4 * len(start))
     sampler = emcee.EnsembleSampler(walkers, len(start), logdensity, moves=move, vectorize=True)
-    state, steps = start + 1e-2 * np.random.randn(walkers, len(start)), 400
+    state, steps = start + 1e-3 * np.random.randn(walkers, len(start)), 400
     for _ in range(100):
         state = sampler.run_mcmc(state, steps - sampler.iteration)
-        draws, thin = sampler.get_chain().swapaxes(0, 1), -(-steps // 1000)
+        draws, thin = sampler.get_chain().swapaxes(0, 1), -(-steps // 500)
         tables = [judged(draws[:, int(share * steps) :: thin]) for share in BURN_INS]
         ess, table = max(tables, key=lambda pair: pair[0])
-        if (ess >= ENOUGH and table.rhat.max() < 1.01) or steps * walkers > MOST_EVALUATIONS:
+        if ess >= ENOUGH or steps * walkers > MOST_EVALUATIONS:
             break
         steps += steps // 4
     return steps * walkers / ess, table
@@ -118,20 +117,19 @@ def main():
         own = [ours(logdensity, start, seed) for seed in range(SEEDS)]
         costs = [cost for cost, _ in own]
         cells = [problem.__name__, len(start), "; ".join(f"{cost:.1f}" for cost in costs)]
-        if "--alone" not in sys.argv:
-            moves = emcee.moves.StretchMove(), emcee.moves.DEMove()
-            peers = [[theirs(logdensity, start, seed, x) for seed in range(SEEDS)] for x in moves]
-            medians = [np.median([cost for cost, _ in runs]) for runs in peers]
-            ratios.append(min(medians) / np.median(costs))
-            pairs = zip(own, peers[np.argmin(medians)], strict=True)
-            gap = max(
-                np.max(abs(a.mean - b.mean) / np.hypot(a.mcse_mean, b.mcse_mean))
-                for (_, a), (_, b) in pairs
-            )
-            cells += [*(f"{x:.0f}" for x in medians), f"{ratios[-1]:.1f}x", f"{gap:.1f} errors"]
+        moves = emcee.moves.StretchMove(), emcee.moves.DEMove()
+        centre = own[0][1].quantiles[:, 1]
+        peers = [[theirs(logdensity, centre, seed, x) for seed in range(SEEDS)] for x in moves]
+        medians = [np.median([cost for cost, _ in runs]) for runs in peers]
+        ratios.append(min(medians) / np.median(costs))
+        pairs = zip(own, peers[np.argmin(medians)], strict=True)
+        gap = max(
+            np.max(abs(a.mean - b.mean) / np.hypot(a.mcse_mean, b.mcse_mean))
+            for (_, a), (_, b) in pairs
+        )
+        cells += [*(f"{x:.0f}" for x in medians), f"{ratios[-1]:.1f}x", f"{gap:.1f} errors"]
         print("|", *(f"{cell} |" for cell in cells), flush=True)
-    if ratios:
-        print(f"| Geometric mean | | | | | {np.exp(np.mean(np.log(ratios))):.1f}x | |")
+    print(f"| Geometric mean | | | | | {np.exp(np.mean(np.log(ratios))):.1f}x | |")
 
 
 if __name__ == "__main__":
