@@ -39,6 +39,14 @@ class Bound:
         with self._seed():
             return constrain_fn(*self._call(data), position, return_deterministic=True)
 
+    def unconstrain(self, values: Arrays, data: Arrays) -> Arrays:
+        """The position of one draw: the inverse of `keep`. Other names in it are ignored."""
+        from numpyro.infer.util import get_transforms
+
+        with self._seed():
+            transforms = get_transforms(*self._call(data), values)
+        return {name: own.inv(values[name]) for name, own in transforms.items() if name in values}
+
     def trace(self, choose: Callable[[Site], Any], data: Arrays, key: Any = 0) -> dict[str, Site]:
         """The sites, where `choose` gives a latent one its value. Within NumPyro's `scan` it is
         called for one step, and the sites that come back hold all the steps."""
