@@ -37,6 +37,7 @@ from manychains.kernels.one_at_a_time import one_at_a_time
 from manychains.kernels.parallel_tempering import parallel_tempering
 from manychains.kernels.pseudo_marginal import pseudo_marginal
 from manychains.kernels.random_walk import random_walk
+from manychains.kernels.riemannian_hmc import riemannian_hmc
 from manychains.kernels.sgld import sgld
 from manychains.kernels.slice_sampler import slice_sampler
 from manychains.kernels.zigzag import zigzag
@@ -94,6 +95,7 @@ __all__ = [
     "pseudo_marginal",
     "random_walk",
     "rejection_sample",
+    "riemannian_hmc",
     "run_chains",
     "same",
     "sample",

@@ -29,6 +29,7 @@ from manychains.kernels.nuts import NUTS
 from manychains.kernels.parallel_tempering import ParallelTempering
 from manychains.kernels.pseudo_marginal import NoisyWalk
 from manychains.kernels.random_walk import RandomWalk, optimal_scale
+from manychains.kernels.riemannian_hmc import RiemannianHMC
 from manychains.kernels.slice_sampler import SliceSampler
 from manychains.kernels.vector import VectorKernel
 from manychains.kernels.zigzag import ZigZag
@@ -160,7 +161,9 @@ def for_chains(kernel: Kernel, unset: frozenset[str], layout: Layout, context: C
 def for_scale(
     kernel: Kernel, size: int, fit: Callable = MassMatrix, steps: Callable = StepSize
 ) -> list[Adapter]:
-    """For the kernels whose one setting is a multiple of a factor of the covariance."""
+    """For the kernels with one setting, mostly a multiple of a factor of the covariance."""
+    if isinstance(kernel, RiemannianHMC):
+        return [steps("step_size", kernel.target_acceptance, order=2)]
     if isinstance(kernel, SliceSampler):
         return [fit("width", multiple=_SLICE_WIDTH)]
     if isinstance(kernel, ZigZag):

@@ -12,6 +12,7 @@ from manychains.diagnostics.totals import Totals
 _LEAST_ROUND_TRIPS = 100
 _RUNAWAY = 1e6  # a standard deviation that, in chains that disagree, suggests no finite mass
 _RARE_NAN = 0.01  # of the draws
+_OFTEN_UNSOLVED = 0.2  # of the steps: twice all the rejections that warm-up aims for
 
 
 class Survey(NamedTuple):
@@ -108,6 +109,8 @@ def notes(stats: Totals, survey: Survey) -> Iterator[str]:
             f"{count} had a divergent trajectory: too few, where they were, to cast doubt on the "
             "rest. A higher target_acceptance would remove them."
         )
+    if (count := _count(stats, "unsolved")) and stats.mean("unsolved") <= _OFTEN_UNSOLVED:
+        yield f"{count} rejected a trajectory whose equations had no reversible solution."
     if (count := _count(stats, "nan")) and _remote(stats, survey):
         yield f"{count} met a NaN, far from the draws, which was rejected and cut nothing away."
 
@@ -129,6 +132,18 @@ def cautions(stats: Totals, survey: Survey) -> Iterator[str]:
             "The draws are approximate: stochastic-gradient Langevin has no accept step, so it has "
             "a bias that the standard errors leave out. Halve step_size to see how much."
         )
+    if "noisy" in stats:
+        yield (
+            "The draws are approximate: noisy Metropolis-Hastings has a bias that the standard "
+            "errors leave out. Halve the variance of the estimate to see how much, or leave out "
+            "noisy=True for exact draws."
+        )
+    if stats.mean("unsolved") > _OFTEN_UNSOLVED:
+        yield (
+            f"{_count(stats, 'unsolved')} rejected a trajectory whose equations had no reversible "
+            "solution, so the chains may be slow to enter some region. Take smaller steps, or give "
+            "a metric_tensor that changes more gently."
+        )
     if stats.mean("saturated") > 0.1:
         yield (
             f"{_count(stats, 'saturated')} reached NUTS's max_depth, which makes the chains slow. "
@@ -137,7 +152,7 @@ def cautions(stats: Totals, survey: Survey) -> Iterator[str]:
 
 
 def _inexactness(stats: Totals, table: Summary) -> Iterator[str]:
-    """The faults of kernels that lean on a bound, a minibatch or an estimate."""
+    """The faults of kernels that lean on a bound, a minibatch, an estimate or a second model."""
     if count := _count(stats, "bound_violated"):
         yield (
             f"{count} met a zig-zag rate above its bound, or a density that is not finite, so "
@@ -149,6 +164,27 @@ def _inexactness(stats: Totals, table: Summary) -> Iterator[str]:
         yield (
             f"The minibatches are so noisy that they inflate a variance by up to {noise:.0%}. "
             "Raise batch_size, lower step_size, or leave centre unset."
+        )
+    if count := _count(stats, "indefinite"):
+        yield (
+            f"{count} met a metric_tensor that is not positive definite, where the chains cannot "
+            "go although the density is not zero. Add to its diagonal, or use SoftAbs."
+        )
+    if count := _count(stats, "path_mismatch"):
+        yield (
+            f"{count} found that logdensity and the functions given to particle_gibbs disagree "
+            "about the path, so the kernels have different targets. Check that they have the same "
+            "terms, and that parameters= hands over all that the functions need."
+        )
+    if count := _count(stats, "path_impossible"):
+        yield (
+            f"{count} had a time at which particle_gibbs found no possible state, so they are not "
+            "from the target. Start from a path of positive density, and check the observations."
+        )
+    if not table.converged and stats.mean("renewed") < 0.5:
+        yield (
+            f"A step of particle_gibbs renews only {stats.mean('renewed'):.0%} of the path. Raise "
+            "particles, or give a proposal."
         )
     if "log_estimate" in stats and not table.converged and stats.mean("acceptance") < 0.1:
         yield (

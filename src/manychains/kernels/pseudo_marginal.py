@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from manychains.core import info as infos
-from manychains.core.checks import check_callable
+from manychains.core.checks import check_callable, check_choice
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, State, check_kernel
 from manychains.core.pytrees import PyTree, find, pytree, static
@@ -145,6 +145,22 @@ class PseudoMarginal(Exclusive[Estimated]):
         return self.kernel.roles(position, target)
 
 
+class NoisyMetropolis(PseudoMarginal):
+    """Estimates the current likelihood afresh in each step, so no lucky estimate holds it up."""
+
+    def step(self, key: jax.Array, state: Estimated, target: Target) -> tuple[Estimated, Info]:
+        noise_key, key = jax.random.split(fast_key(key))
+        noise = jax.random.key_data(noise_key)
+        estimate = self._estimate(noise, state.position, target).astype(state.estimate.dtype)
+        fresh = self.refresh(Estimated(state.inner, estimate, noise), state.position, target)
+        moved, info = super().step(key, fresh, target)
+        # A chain that stayed with an estimate of zero shows its last one, since warm-up reads it.
+        moved = select(jnp.isfinite(moved.estimate), moved, state)
+        flags = {name: info[name] | flag for name, flag in defects(estimate).items()}
+        shown = {"logdensity": moved.inner.logdensity, "log_estimate": moved.estimate}
+        return moved, info | flags | shown | {"noisy": jnp.bool(True)}
+
+
 def _plus(term: Callable[[PyTree], jax.Array], target: Target) -> Target:
     def logdensity(position: PyTree) -> jax.Array:
         exact = target.logdensity(position)
@@ -171,7 +187,9 @@ def inner_settings(kernel: Kernel | None) -> dict[str, Any]:
     return {"kernel": kernel, "jointly": jointly}
 
 
-def pseudo_marginal(estimate: Callable, kernel: Kernel | None = None) -> PseudoMarginal:
+def pseudo_marginal(
+    estimate: Callable, kernel: Kernel | None = None, *, noisy: bool = False
+) -> PseudoMarginal:
     """Sample exactly from prior(x) L(x), when L can only be estimated without bias.
 
     The run's `logdensity` is the log prior, and `estimate(key, position)` returns the log of an
@@ -183,6 +201,10 @@ def pseudo_marginal(estimate: Callable, kernel: Kernel | None = None) -> PseudoM
     estimate a step. Any other kernel or combination alternates with updates of the random numbers.
     Source: Andrieu and Roberts (2009).
 
+    With `noisy=True`, L'(x) is made afresh in each step. **The draws are then approximate**, as the
+    run says, but a lucky estimate cannot make a chain stick. This is noisy Metropolis-Hastings, or
+    Monte Carlo within Metropolis (Medina-Aguayo, Lee and Roberts, 2016), for those three kernels.
+
     >>> def estimate(key, x):  # of exp(-(x - 2)^2 / 2)
     ...     return -((x - 2) ** 2) / 2 + jax.random.normal(key) - 0.5
     >>> kernel = mc.pseudo_marginal(estimate)
@@ -191,4 +213,12 @@ def pseudo_marginal(estimate: Callable, kernel: Kernel | None = None) -> PseudoM
     1.0
     """
     check_callable("estimate", estimate, "estimate(key, position)")
-    return PseudoMarginal(estimator=estimate, **inner_settings(kernel))
+    settings = inner_settings(kernel)
+    if not check_choice("noisy", noisy, (True, False)):
+        return PseudoMarginal(estimator=estimate, **settings)
+    if not settings["jointly"]:
+        raise ValueError(
+            "noisy=True needs a kernel that weighs one proposal: random_walk, metropolis_hastings "
+            f"or independence; got {type(kernel).__name__}"
+        )
+    return NoisyMetropolis(estimator=estimate, **settings)

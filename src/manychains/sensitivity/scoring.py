@@ -30,6 +30,7 @@ from manychains.kernels.metropolis import (
 )
 from manychains.kernels.one_at_a_time import OneAtATime
 from manychains.kernels.random_walk import RandomWalk
+from manychains.kernels.riemannian_hmc import RiemannianHMC
 from manychains.sensitivity.densities import check_density, has_density, log_proposal, log_walk
 
 
@@ -166,6 +167,8 @@ def check_scorable(kernel: Kernel) -> Kernel:
     """Refuse a kernel that makes a choice whose probability is unknown."""
     if isinstance(kernel, HMC) and kernel.steps is None:
         reason = "its number of leapfrog steps is random. Fix it with hmc(steps=)"
+    elif isinstance(kernel, RiemannianHMC):
+        reason = "derivatives cannot follow its implicit steps. Use hmc(steps=)"
     elif type(kernel).step is Metropolis.step or type(kernel) in (
         Block,
         Cycle,
