@@ -42,7 +42,7 @@ from manychains.kernels.sgld import sgld
 from manychains.kernels.slice_sampler import slice_sampler
 from manychains.kernels.zigzag import zigzag
 from manychains.optimization import anneal, same
-from manychains.particles import particle_filter, smc
+from manychains.particles import particle_filter, particle_gibbs, smc
 from manychains.sampling.load import load
 from manychains.sampling.run import Run
 from manychains.sampling.run_chains import run_chains
@@ -87,6 +87,7 @@ __all__ = [
     "one_at_a_time",
     "parallel_tempering",
     "particle_filter",
+    "particle_gibbs",
     "path_mean",
     "per_chain",
     "permutation_test",

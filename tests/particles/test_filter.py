@@ -2,42 +2,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from exact import KEY, SIGMAS, assert_mean, assert_moments, read_csv, sample_quietly
+from exact import KEY, SIGMAS, assert_mean, assert_moments, sample_quietly
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.scipy.stats import norm
+from nile import FLOW, GAPPY, GUIDED, LEVEL, MODEL, kalman
 from scipy import stats
 
 import manychains as mc
 from manychains.particles.ancestors import ancestors
-
-FLOW, LEVEL, NOISE = read_csv("nile")["flow"], 1469.1, 15099.0
-GAPPY = np.where(np.isin(np.arange(100), [0, *range(20, 40), 99]), np.nan, FLOW)
-
-
-def kalman(flow, level=LEVEL):
-    total, mean, variance = 0.0, 1000.0, 1e5 - level
-    for y in flow:
-        variance = variance + level
-        if not np.isnan(y):
-            total += stats.norm.logpdf(y, mean, np.sqrt(variance + NOISE))
-            gain = variance / (variance + NOISE)
-            mean, variance = mean + gain * (y - mean), (1 - gain) * variance
-    return total, mean, variance
-
-
-MODEL = (
-    lambda key: 1000 + 1e5**0.5 * jax.random.normal(key),
-    lambda key, x, t, level: x + level**0.5 * jax.random.normal(key),
-    lambda y, x, t: norm.logpdf(y, x, NOISE**0.5),
-)
-GAIN = LEVEL / (LEVEL + NOISE)
-SD = (GAIN * NOISE) ** 0.5
-GUIDED = {
-    "proposal": lambda key, x, y, t: x + GAIN * (y - x) + SD * jax.random.normal(key),
-    "log_proposal": lambda to, x, y, t: norm.logpdf(to, x + GAIN * (y - x), SD),
-    "log_transition": lambda to, x, t: norm.logpdf(to, x, LEVEL**0.5),
-}
 
 
 def largest_error(flow, **options):

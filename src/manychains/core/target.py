@@ -30,6 +30,7 @@ class Target:
     constraints: PyTree = None  # None, or one for each leaf of the position
     whole: Callable[[PyTree], PyTree] = lambda position: position
     tempered: bool = False  # if so, the user's conditionals no longer describe it
+    absent: bool = False  # if so, the run has no log density, and only Gibbs updates will work
 
     @classmethod
     def binder(
@@ -46,7 +47,7 @@ class Target:
                 return as_log_value(name, call(name, logdensity, *arguments))
 
         def bind(data: PyTree = None, constraints: PyTree = None) -> Target:
-            return cls(lambda position: evaluate(position, data), data, constraints)
+            return cls(lambda x: evaluate(x, data), data, constraints, absent=logdensity is None)
 
         return bind
 

@@ -20,8 +20,8 @@ def scrambled_sobol(key: Array, indices: Array, dimension: int, bits: int) -> Ar
     # were before it, which is what nested scrambling asks.
     digits = jnp.zeros((indices.size, dimension), jnp.uint32)
     for bit, direction in enumerate(_reverse_bits(_directions(dimension, bits))):
-        digits ^= ((indices[:, None] >> bit) & 1) * direction
-    for shift, factor in jax.random.bits(key, (_ROUNDS, 2, dimension), jnp.uint32):
+        digits ^= ((indices[:, None] >> bit) & 1) * direction[None]
+    for shift, factor in jax.random.bits(key, (_ROUNDS, 2, 1, dimension), jnp.uint32):
         digits += shift
         digits ^= digits * (factor << 1)
     return _reverse_bits(digits)

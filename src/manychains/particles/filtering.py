@@ -10,21 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from manychains.core.arrays import as_arrays, as_data
 from manychains.core.cache import run_compiled
-from manychains.core.checks import check_callable, check_choice, check_key
+from manychains.core.checks import check_choice, check_count, check_key
 from manychains.core.derivatives import slope_only
 from manychains.core.inspection import Inspection, standing_for
-from manychains.core.kernel import is_floating
 from manychains.core.pytrees import PyTree, is_traced, pytree
-from manychains.core.random import chain_keys, seed_from, with_suitable_key
+from manychains.core.random import chain_keys, seed_from
 from manychains.core.scan import first_chain
-from manychains.core.target import Target, as_log_value
 from manychains.independent.estimates import describe, reported, upheld
 from manychains.independent.functions import as_columns, like
 from manychains.independent.resampling import RESAMPLING_METHODS
 from manychains.kernels.metropolis import select
-from manychains.kernels.metropolis_hastings import conform
+from manychains.particles import quasi
 from manychains.particles.ancestors import (
     Lineages,
     ancestors,
@@ -36,6 +33,17 @@ from manychains.particles.ancestors import (
 )
 from manychains.particles.rounding import filter_doubts
 from manychains.particles.slopes import is_discrete, warn_of_whole_numbers
+from manychains.particles.smoothing import backward_paths
+from manychains.particles.state_space import (
+    StateSpace,
+    check_functions,
+    check_observations,
+    each,
+    in_rows,
+    mark_missing,
+    pick,
+    without_nan,
+)
 from manychains.runtime.limits import check_particles
 
 _NO_WEIGHT = (
@@ -68,6 +76,8 @@ class Filtered:
         ess: the effective sample size at each time.
         particles: weighted draws of the last state, which can start a forecast.
         log_weights: their normalised weights.
+        paths: draws of the state at all times given all the observations, with leading axes
+            (path, time); or None, if none were asked for.
         problems: why the result may not be trusted, and what to try.
     """
 
@@ -78,6 +88,7 @@ class Filtered:
     particles: PyTree
     log_weights: jax.Array
     _doubts: dict[str, Any]
+    paths: PyTree = None
 
     @property
     def problems(self) -> tuple[str, ...]:
@@ -101,6 +112,8 @@ def particle_filter(
     log_transition: Callable | None = None,
     resampling: str = "systematic",
     resample_below: Any = 0.5,
+    paths: int | None = None,
+    uniforms: int | None = None,
 ) -> Filtered:
     """Track a hidden Markov state x through observations y, and estimate their likelihood.
 
@@ -121,6 +134,11 @@ def particle_filter(
         proposal: `proposal(key, x, y, t)` replaces the transition where y is observed, from t = 1.
             It needs `log_proposal(to, start, y, t)` and `log_transition(to, start, t)`.
         resampling, resample_below: As for `smc`.
+        paths: How many whole paths to draw by backward sampling (Godsill, Doucet and West, 2004),
+            which needs `log_transition`. Each costs that density at every particle and time.
+        uniforms: For sequential quasi-Monte Carlo (Gerber and Chopin, 2015). `initial`,
+            `transition` and `proposal` then get a vector of so many uniforms in place of a key,
+            and the particles are resampled at every time, whatever `resample_below` is.
 
     >>> filtered = mc.particle_filter(
     ...     jax.random.key(0),
@@ -132,12 +150,16 @@ def particle_filter(
     >>> filtered.mean.round(1).tolist()
     [0.5, 0.5, 1.6]
     """
-    guide = proposal, log_proposal, log_transition
-    if any(function is not None for function in guide):
-        check_callable("proposal", proposal, "proposal(key, x, y, t)")
-        check_callable("log_proposal", log_proposal, "log_proposal(to, start, y, t)")
-        check_callable("log_transition", log_transition, "log_transition(to, start, t)")
-    series = _check_observations(observations)
+    functions = check_functions(
+        looks_back=paths is not None,
+        initial=initial,
+        transition=transition,
+        log_observation=log_observation,
+        proposal=proposal,
+        log_proposal=log_proposal,
+        log_transition=log_transition,
+    )
+    series = check_observations(observations)
     times = np.arange(len(jax.tree.leaves(series)[0]))
     with Inspection(data, series=(series, times)) as inspection:
         filtered = run_compiled(
@@ -146,31 +168,28 @@ def particle_filter(
             series,
             inspection.data,
             check_resample_below(resample_below),
-            initial=check_callable("initial", initial, "initial(key)"),
-            transition=check_callable("transition", transition, "transition(key, x, t)"),
-            log_observation=check_callable(
-                "log_observation", log_observation, "log_observation(y, x, t)"
-            ),
-            proposal=proposal,
-            log_proposal=log_proposal,
-            log_transition=log_transition,
             particles=check_particles("particles", particles),
             resampling=check_choice("resampling", resampling, RESAMPLING_METHODS),
+            paths=None if paths is None else check_particles("paths", paths),
+            uniforms=None if uniforms is None else _check_uniforms(uniforms, resampling),
+            **functions,
         )
     if is_traced(filtered):
         return reported(filtered, *inspection.doubts)
     if filtered._doubts[_NO_WEIGHT]:
         raise ValueError(f"{_NO_WEIGHT} The first such time is {jnp.argmin(filtered.ess > 0)}.")
-    rounding = filter_doubts(inspection, filtered.particles, observations, series)
+    rounding = filter_doubts(inspection, filtered.particles, observations, series, uniforms)
     return reported(filtered, *inspection.doubts, *itertools.islice(rounding, 1))
 
 
-def _check_observations(observations: PyTree) -> PyTree:
-    observations = as_data(observations, "observations")
-    lengths = {leaf.shape[0] if leaf.shape else 0 for leaf in jax.tree.leaves(observations)}
-    if len(lengths) != 1 or 0 in lengths:
-        raise ValueError("observations must have the same first axis of times in each leaf")
-    return observations
+def _check_uniforms(uniforms: object, resampling: str) -> int:
+    if (count := check_count("uniforms", uniforms)) > quasi.MOST_UNIFORMS:
+        raise ValueError(f"uniforms must be at most {quasi.MOST_UNIFORMS:,}; got {count:,}")
+    if resampling == "multinomial":
+        raise ValueError(
+            'resampling="multinomial" would undo the evenness of uniforms=. Leave resampling out'
+        )
+    return count
 
 
 def _filter(
@@ -181,127 +200,108 @@ def _filter(
     *,
     particles: int,
     resampling: str,
+    paths: int | None,
+    uniforms: int | None,
     **functions: Any,
 ) -> Filtered:
     seed, numbers = seed_from(key), jnp.arange(particles, dtype=jnp.uint32)
-    caller = Target.binder(None)(data)
+    model = StateSpace(functions, data)
+    move, density = model.move, model.density
 
-    def draw(name: str, key: jax.Array, *arguments: Any) -> PyTree:
-        drawn = with_suitable_key(lambda k: caller.call(name, functions[name], k, *arguments), key)
-        return jax.tree.map(jnp.asarray, as_arrays(drawn, f"the result of {name}"))
+    def spare_key(number: int, t: Any) -> jax.Array:
+        return chain_keys(seed, jnp.uint32(particles + number), jnp.uint32(t))
 
-    def density(name: str, *arguments: Any) -> jax.Array:
-        return as_log_value(name, caller.call(name, functions[name], *arguments))
+    def noises(t: Any) -> jax.Array:
+        if uniforms is None:
+            return chain_keys(seed, numbers, jnp.uint32(t))
+        return quasi.even_uniforms(spare_key(1, t), particles, uniforms)
 
-    def propagate(key: jax.Array, x: PyTree, y: PyTree, missing: Any, t: Any) -> Any:
+    def resample(xs: PyTree, weights: jax.Array, t: Any) -> jax.Array:
+        if uniforms is None:
+            return ancestors(spare_key(0, t), weights, resampling)
+        order = quasi.in_order(xs)
+        return take(order, ancestors(spare_key(0, t), take(weights, order), resampling))
+
+    def propagate(noise: jax.Array, x: PyTree, y: PyTree, missing: Any, t: Any) -> Any:
         """The next state, and the log of the transition's density over the proposal's."""
 
         def blind() -> Any:
-            to = conform("transition", draw("transition", key, x, t), x)
+            to = move("transition", noise, x, t)
             if not by_scores:
                 return to, jnp.zeros((), dtype)
             to = lax.stop_gradient(to)
             return to, slope_only(density("log_transition", to, x, t)).astype(dtype)
 
         def guided() -> Any:
-            to = conform("proposal", draw("proposal", key, x, y, t), x)
+            to = move("proposal", noise, x, y, t)
             hold = lax.stop_gradient if by_scores else lambda value: value
             to = hold(to)
             ratio = density("log_transition", to, x, t) - hold(density("log_proposal", to, x, y, t))
             return to, ratio.astype(dtype)
 
-        return blind() if functions["proposal"] is None else lax.cond(missing, blind, guided)
+        return lax.cond(missing, blind, guided) if model.guided else blind()
 
     def weigh(xs: PyTree, log_weights: Any, y: PyTree, missing: Any, t: Any) -> Any:
-        fits = _each(lambda x: density("log_observation", y, x, t))(xs)
-        log_weights += jnp.where(missing, 0, fits.astype(dtype))
-        undefined = jnp.isnan(log_weights)
-        return jnp.where(undefined, -jnp.inf, log_weights), jnp.any(undefined)
+        fits = each(lambda x: density("log_observation", y, x, t))(xs)
+        return without_nan(log_weights + jnp.where(missing, 0, fits.astype(dtype)))
 
     def advance(carry: Any, inputs: Any) -> Any:
         (xs, log_weights, lineages), (y, missing, t) = carry, inputs
-        keys = chain_keys(seed, numbers, t.astype(jnp.uint32))
         # The move at t = 0 is dropped. A conditional would keep it off the other cores.
         time = jnp.maximum(t, 1)
         with standing_for("row", (y, time)):
-            moved, ratios = _each(lambda key, x: propagate(key, x, y, missing, time))(keys, xs)
+            moved, ratios = each(lambda u, x: propagate(u, x, y, missing, time))(noises(t), xs)
         xs, log_weights = select(t > 0, (moved, log_weights + ratios), (xs, log_weights))
         log_weights, undefined = weigh(xs, log_weights, y, missing, t)
         weights, log_total = normalize(log_weights)
         log_weights -= jnp.where(jnp.isfinite(log_total), log_total, 0)
         ess = effective_size(weights)
         row = jnp.where(missing, 0, log_total), _moments(xs, weights, log_total), ess, undefined
+        history = (xs, log_weights) if paths else None
 
         # Resampling comes last, or XLA would fuse it with the move, which then runs unvectorised.
-        due = is_due(ess, particles, resample_below) & (t < times[-1])
-        spare_key = chain_keys(seed, jnp.uint32(particles), t.astype(jnp.uint32))
+        due = is_due(ess, particles, 1 if uniforms else resample_below) & (t < times[-1])
         chosen = lax.cond(
-            due,
-            lambda: ancestors(spare_key, weights, resampling),
-            lambda: jnp.arange(particles, dtype=jnp.int32),
+            due, lambda: resample(xs, weights, t), lambda: jnp.arange(particles, dtype=jnp.int32)
         )
-        xs = jax.tree.map(lambda x: x.at[..., chosen].get(mode="promise_in_bounds"), xs)
+        xs = pick(xs, chosen)
         lineages, swept = lineages.descend(chosen, jnp.where(due, 1 / ess, 0))
         # Offspring inherit the derivative of their ancestor's weight, which choosing it would lose.
         log_weights = jnp.where(due, even + slope_only(take(log_weights, chosen)), log_weights)
-        return (xs, log_weights, lineages), (*row, swept)
+        return (xs, log_weights, lineages), (*row, swept, history)
 
-    observations, _, times = inputs = _mark_missing(observations)
+    observations, _, times = inputs = mark_missing(observations)
     y, t = first_chain((observations, times))
-    keys = chain_keys(seed, numbers, jnp.uint32(0))
-    xs = _each(lambda key: draw("initial", key))(keys)
     with standing_for("row", (y, t)):
-        # A start such as `0` takes the type that the transition gives it.
-        later = jax.eval_shape(
-            _each(lambda key, x: conform("transition", draw("transition", key, x, t), x)), keys, xs
-        )
-        xs = jax.tree.map(lambda x, like: x.astype(like.dtype), xs, later)
-        dtype = jax.eval_shape(_each(lambda x: density("log_observation", y, x, t)), xs).dtype
+        xs = model.start(noises(0), t)
+        dtype = jax.eval_shape(each(lambda x: density("log_observation", y, x, t)), xs).dtype
         # Whole numbers have no derivative, so it comes from the transition's density instead.
-        by_scores = is_discrete(xs) and functions["proposal"] is not None
+        by_scores = is_discrete(xs) and model.guided
         if is_discrete(xs):
-            one = jax.tree.map(lambda x: jnp.zeros(x.shape[:-1], x.dtype), xs)
+            noise, one = noises(0)[..., 0], jax.tree.map(lambda x: jnp.zeros_like(x[..., 0]), xs)
             warn_of_whole_numbers(
-                lambda: draw("initial", keys[0]),
-                lambda: () if by_scores else draw("transition", keys[0], one, t),
+                lambda: model.draw("initial", noise),
+                lambda: () if by_scores else model.draw("transition", noise, one, t),
             )
     even = -math.log(particles)
 
     first = xs, jnp.full(particles, even, dtype), Lineages.begin(particles)
     (xs, log_weights, _), rows = lax.scan(advance, first, inputs)
-    terms, (mean, variance), ess, undefined, swept = rows
+    terms, (mean, variance), ess, undefined, swept, history = rows
     doubts = {
         _NO_WEIGHT: ~jnp.all(jnp.isfinite(terms)),
         _COLLAPSED: jnp.min(ess) < min(10, particles / 4),
         _INBRED: jnp.any(swept),
         _UNDEFINED: jnp.any(undefined),
     }
-    return Filtered(jnp.sum(terms), mean, variance, ess, _in_rows(xs), log_weights, doubts)
-
-
-def _each(function: Callable) -> Callable:
-    """Particles lie along the last axis, the one that XLA vectorises."""
-    return jax.vmap(function, in_axes=-1, out_axes=-1)
-
-
-def _in_rows(xs: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), xs)
-
-
-def _mark_missing(observations: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
-    """The observations with zeros for the missing ones, which those are, and the times."""
-    floats = [leaf for leaf in jax.tree.leaves(observations) if is_floating(leaf)]
-    times = jnp.arange(len(jax.tree.leaves(observations)[0]))
-    if len(floats) < len(jax.tree.leaves(observations)):  # integers are never missing
-        return observations, jnp.zeros(times.shape, bool), times
-    missing = jnp.all(jnp.isnan(as_columns(floats)), axis=1)
-    zeros = jax.tree.map(jnp.zeros_like, observations)
-    return jax.vmap(select)(missing, zeros, observations), missing, times
+    drawn, more = backward_paths(spare_key(2, 0), model, history, paths) if paths else (None, {})
+    last = in_rows(xs), log_weights
+    return Filtered(jnp.sum(terms), mean, variance, ess, *last, doubts | more, drawn)
 
 
 def _moments(xs: PyTree, weights: jax.Array, log_total: jax.Array) -> tuple[PyTree, PyTree]:
     """NaN if every particle is lost."""
-    columns, example = as_columns(_in_rows(xs)).T, first_chain(_in_rows(xs))
+    columns, example = as_columns(in_rows(xs)).T, first_chain(in_rows(xs))
     weights = weights.astype(columns.dtype)[None]
 
     def average(values: jax.Array) -> jax.Array:

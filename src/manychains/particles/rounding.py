@@ -12,7 +12,11 @@ from manychains.core.scan import first_chain
 
 
 def filter_doubts(
-    inspection: Inspection, particles: PyTree, observations: PyTree, series: PyTree
+    inspection: Inspection,
+    particles: PyTree,
+    observations: PyTree,
+    series: PyTree,
+    uniforms: int | None,
 ) -> Iterator[str]:
     """Weigh and move the last particles again, in float64."""
     if not precision.at_risk(inspection, series, particles):
@@ -24,10 +28,15 @@ def filter_doubts(
         function = calls[name].function.get()
         data = [inspection.given] if calls[name].arguments[-1] == "data" else []
         if name == "transition":
-            yield from precision.draw_doubts(name, function, (first_chain(xs), t), *data)
+            drawn = function if uniforms is None else (_from_key, function, int(uniforms))
+            yield from precision.draw_doubts(name, drawn, (first_chain(xs), t), *data)
         else:
             values = precision.both_ways((_fit_at, function), (xs,), observations, t, *data)
             yield from precision.density_doubts(name, values)
+
+
+def _from_key(transition: Callable, uniforms: int, key: jax.Array, *arguments: PyTree) -> PyTree:
+    return transition(jax.random.uniform(key, (uniforms,)), *arguments)
 
 
 def _fit_at(

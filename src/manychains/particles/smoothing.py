@@ -1,0 +1,88 @@
+"""Draws of the whole hidden path, by backward sampling (Godsill, Doucet and West, 2004)."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from manychains.core.derivatives import is_differentiated
+from manychains.core.problems import warn
+from manychains.core.pytrees import PyTree
+from manychains.core.random import uniforms
+from manychains.distributions.tables import invert_masses
+from manychains.independent.functions import batch_size, count_numbers
+from manychains.particles.ancestors import normalize
+from manychains.particles.state_space import StateSpace, in_rows, pick, without_nan
+
+_JUDGED = 32  # paths at least, so that their meetings can be counted however few were asked for
+_FEW = 10  # particles that carry all the paths
+
+_NARROW = (
+    "At some time nearly all the paths pass through a few particles, so they understate the "
+    "uncertainty there. That happens when later observations contradict the filter, or the "
+    "transition has little noise. Raise particles, or use mc.particle_gibbs."
+)
+_UNREACHABLE = (
+    "log_transition is NaN or +inf between some particles, or gives no way to reach one that was "
+    "drawn, so the paths may be wrong. It must be the density of what transition draws, with -inf "
+    "for a move that cannot happen."
+)
+_NO_DERIVATIVE = (
+    "The paths are chosen among the particles, and their derivatives leave that choice out. Only "
+    "the filter's log_likelihood has a consistent gradient."
+)
+
+
+def backward_paths(
+    key: jax.Array, model: StateSpace, filtered: tuple[PyTree, jax.Array], count: int
+) -> tuple[PyTree, dict[str, jax.Array]]:
+    """Paths with the axes (path, time), and doubts of them.
+
+    `filtered` holds the particles and their log weights at each time, before resampling.
+    """
+    history, log_weights = filtered
+    is_differentiated(filtered, lambda _: warn([_NO_DERIVATIVE]))
+    (length, particles), drawn = log_weights.shape, max(count, _JUDGED)
+    at_once = batch_size(count_numbers(history) // length)
+
+    def levels(t: Any) -> jax.Array:
+        return uniforms(jax.random.fold_in(key, t), 2 * drawn, log_weights.dtype).reshape(-1, 2)
+
+    def retreat(ahead: PyTree, inputs: Any) -> Any:
+        xs, log_weights, t = inputs
+
+        def choose(pair: tuple[PyTree, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            arrivals = model.log_arrivals(pair[0], xs, t + 1).astype(log_weights.dtype)
+            logs, undefined = without_nan(jnp.where(log_weights > -jnp.inf, arrivals, 0))
+            weights, log_total = normalize(log_weights + logs)
+            return _draw_index(weights, pair[1]), undefined | ~jnp.isfinite(log_total)
+
+        chosen, lost = lax.map(choose, (ahead, levels(t)), batch_size=min(at_once, drawn))
+        states = in_rows(pick(xs, jnp.minimum(chosen, particles - 1)))
+        return states, (states, _meeting_chance(chosen, particles), lost.any())
+
+    chosen = invert_masses(normalize(log_weights[-1])[0], levels(length - 1)[:, 0])
+    last = in_rows(pick(jax.tree.map(lambda x: x[-1], history), chosen))
+    earlier = jax.tree.map(lambda x: x[:-1], (history, log_weights, jnp.arange(length)))
+    _, (states, meetings, lost) = lax.scan(retreat, last, earlier, reverse=True)
+    paths = jax.tree.map(
+        lambda x, end: jnp.concatenate([x, end[None]]).swapaxes(0, 1)[:count], states, last
+    )
+    narrow = jnp.any(meetings > 1 / min(_FEW, particles / 4))
+    return paths, {_NARROW: narrow, _UNREACHABLE: lost.any()}
+
+
+def _draw_index(weights: jax.Array, levels: jax.Array) -> jax.Array:
+    """A block, and then a place in it: one draw is not worth a running sum of all the weights."""
+    width = math.isqrt(weights.size)
+    blocks = jnp.pad(weights, (0, -weights.size % width)).reshape(-1, width)
+    block = invert_masses(blocks.sum(axis=1), levels[0])
+    return block * width + invert_masses(blocks[block], levels[1])
+
+
+def _meeting_chance(chosen: jax.Array, particles: int) -> jax.Array:
+    """That two paths share a particle: one over the effective number of those that they use."""
+    counts = jnp.bincount(chosen, length=particles).astype(jnp.float32)
+    return jnp.sum(counts * (counts - 1)) / float(len(chosen) * (len(chosen) - 1))
