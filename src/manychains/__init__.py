@@ -15,6 +15,7 @@ from manychains.core.kernel import Kernel, State
 from manychains.core.problems import ReliabilityWarning
 from manychains.core.pytrees import static
 from manychains.core.starts import per_chain
+from manychains.evidence import log_evidence
 from manychains.independent import (
     bootstrap,
     controlled_mean,
@@ -78,6 +79,7 @@ __all__ = [
     "independence",
     "integrate",
     "load",
+    "log_evidence",
     "mala",
     "markov",
     "metropolis_hastings",

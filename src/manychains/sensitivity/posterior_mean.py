@@ -65,14 +65,14 @@ def posterior_mean(f: Callable, draws: PyTree, logdensity: Callable, data: PyTre
     """
     check_callable("f", f, "f(position)")
     check_callable("logdensity", logdensity, "logdensity(position)")
-    draws = _check_draws(draws)
+    draws = check_draws(draws)
     with Inspection(data) as inspection:
         mean = run_compiled(_posterior_mean, draws, inspection.data, f=f, logdensity=logdensity)
     rounding = () if is_traced(mean) else rounding_doubts(inspection, lambda: _flat(draws))
     return reported(mean, *inspection.doubts, *rounding)
 
 
-def _check_draws(draws: PyTree) -> PyTree:
+def check_draws(draws: PyTree) -> PyTree:
     if hasattr(draws, "draws") and hasattr(draws, "problems"):
         raise TypeError(f"draws must be arrays, but is a {type(draws).__name__}; give its .draws")
     draws = as_arrays(draws, "draws")
