@@ -45,7 +45,7 @@ surface: $(VENV)/.installed
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python benchmarks/race.py $(ARGS)
 	$(BIN)/python benchmarks/hard_race.py $(ARGS)
-	for topic in first_try lengths engine diagnostics particles independent optimization tuning gradients batch on_device data_sets; do \
+	for topic in first_try lengths engine diagnostics particles quasi_filter independent optimization tuning gradients batch on_device data_sets; do \
 		$(BIN)/python benchmarks/$$topic.py || exit; \
 	done
 

@@ -156,6 +156,7 @@ def test_an_angle_counts_for_one_turn():
     assert_close(estimate, np.log(2 * np.pi * special.i0(2)), 0.03)
 
 
+@pytest.mark.slow
 def test_one_chain_in_float32_with_heavy_tails(float32):
     draws = np.random.default_rng(0).standard_t(2, (1, 4000)).astype(np.float32)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):

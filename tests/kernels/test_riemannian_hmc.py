@@ -157,3 +157,5 @@ def test_bad_input_is_refused():
         mc.run_chains(KEY, kernel, standard_normal, np.zeros((1, 2)), 1)
     with pytest.raises(ValueError, match="implicit steps"):
         mc.path_mean(KEY, jnp.mean, kernel, standard_normal, np.zeros((4, 3)), 2)
+    with pytest.raises(ValueError, match="implicit steps"):
+        mc.tune(KEY, standard_normal, np.zeros(3), kernel)

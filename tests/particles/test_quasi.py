@@ -48,7 +48,7 @@ def test_a_tenth_of_the_variance_on_the_nile():
 @pytest.mark.slow
 def test_a_planted_lack_of_order_is_caught(monkeypatch):
     monkeypatch.setattr(quasi, "in_order", lambda xs: jax.random.permutation(KEY, 1024).astype("i"))
-    unordered = log_errors(OF_UNIFORMS, FLOW, 200, uniforms=1, resampling="stratified")
+    unordered = log_errors((lambda u: OF_UNIFORMS[0](u), *OF_UNIFORMS[1:]), FLOW, 200, uniforms=1)
     assert 10 * unordered.var() > log_errors(MODEL, FLOW, 200).var()
 
 
@@ -109,8 +109,14 @@ def test_the_hilbert_curve_visits_every_cell_by_single_steps(grid):
     assert np.all(np.abs(np.diff(cells[:, np.argsort(index)].astype(int))).sum(axis=0) == 1)
 
 
+@pytest.mark.parametrize("particles", [1, 1000, 2**14 + 1])
+def test_the_order_is_a_permutation_that_sorts_one_number(particles, float32):
+    xs = np.random.default_rng(0).permutation(particles).astype(np.float32)
+    np.testing.assert_array_equal(jax.jit(quasi.in_order)(xs), np.argsort(xs))
+
+
 def test_bad_input_is_refused():
     with pytest.raises(ValueError, match="uniforms must be at least 1"):
         mc.particle_filter(KEY, *OF_UNIFORMS, FLOW, uniforms=0)
-    with pytest.raises(ValueError, match="multinomial"):
-        mc.particle_filter(KEY, *OF_UNIFORMS, FLOW, uniforms=1, resampling="multinomial")
+    with pytest.raises(ValueError, match="uniforms must be at most"):
+        mc.particle_filter(KEY, *OF_UNIFORMS, FLOW, uniforms=10**6)

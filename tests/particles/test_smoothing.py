@@ -76,6 +76,7 @@ def walk(y, log_transition=lambda to, x, t: norm.logpdf(to["x"], x["x"], 0.1).su
     )
 
 
+@pytest.mark.slow
 def test_smoothing_reports_trouble():
     calm = np.zeros((20, 2))
     assert walk(calm).paths["x"].shape == (3, 20, 2)
@@ -165,6 +166,7 @@ def test_particle_gibbs_beside_other_blocks(other, logdensity):
     assert_moments(np.log(run.draws["level"]), mean, (grid - mean) ** 2 @ mass / mass.sum())
 
 
+@pytest.mark.slow
 def test_particle_gibbs_on_a_chain_of_two_states(float32):
     y, chains = np.array([0.2, 1.4, -0.3], np.float32), 4000
 

@@ -137,8 +137,8 @@ def particle_filter(
         paths: How many whole paths to draw by backward sampling (Godsill, Doucet and West, 2004),
             which needs `log_transition`. Each costs that density at every particle and time.
         uniforms: For sequential quasi-Monte Carlo (Gerber and Chopin, 2015). `initial`,
-            `transition` and `proposal` then get a vector of so many uniforms in place of a key,
-            and the particles are resampled at every time, whatever `resample_below` is.
+            `transition` and `proposal` then get a vector of so many uniforms in place of a key.
+            Resampling is then stratified and at every time, whatever its two options say.
 
     >>> filtered = mc.particle_filter(
     ...     jax.random.key(0),
@@ -171,7 +171,7 @@ def particle_filter(
             particles=check_particles("particles", particles),
             resampling=check_choice("resampling", resampling, RESAMPLING_METHODS),
             paths=None if paths is None else check_particles("paths", paths),
-            uniforms=None if uniforms is None else _check_uniforms(uniforms, resampling),
+            uniforms=None if uniforms is None else _check_uniforms(uniforms),
             **functions,
         )
     if is_traced(filtered):
@@ -182,13 +182,9 @@ def particle_filter(
     return reported(filtered, *inspection.doubts, *itertools.islice(rounding, 1))
 
 
-def _check_uniforms(uniforms: object, resampling: str) -> int:
+def _check_uniforms(uniforms: object) -> int:
     if (count := check_count("uniforms", uniforms)) > quasi.MOST_UNIFORMS:
         raise ValueError(f"uniforms must be at most {quasi.MOST_UNIFORMS:,}; got {count:,}")
-    if resampling == "multinomial":
-        raise ValueError(
-            'resampling="multinomial" would undo the evenness of uniforms=. Leave resampling out'
-        )
     return count
 
 
@@ -220,7 +216,7 @@ def _filter(
         if uniforms is None:
             return ancestors(spare_key(0, t), weights, resampling)
         order = quasi.in_order(xs)
-        return take(order, ancestors(spare_key(0, t), take(weights, order), resampling))
+        return take(order, ancestors(spare_key(0, t), take(weights, order), "stratified"))
 
     def propagate(noise: jax.Array, x: PyTree, y: PyTree, missing: Any, t: Any) -> Any:
         """The next state, and the log of the transition's density over the proposal's."""

@@ -17,6 +17,7 @@ from manychains.particles.state_space import in_rows
 
 MOST_UNIFORMS = 21_201  # the dimensions of SciPy's Sobol' sequence
 _BITS = 30  # of a place along the curve, shared among the numbers of a state
+_MOST_PACKED = 14  # bits of an index that leave a word 16 places for each particle
 
 
 def even_uniforms(key: jax.Array, particles: int, size: int) -> jax.Array:
@@ -28,14 +29,18 @@ def even_uniforms(key: jax.Array, particles: int, size: int) -> jax.Array:
 def in_order(xs: PyTree) -> jax.Array:
     """The indices that put like particles side by side. Any order leaves the filter unbiased."""
     rows = lax.stop_gradient(as_columns(in_rows(xs))).T[:_BITS]
-    if len(rows) == 1:
-        return jnp.argsort(rows[0]).astype(jnp.int32)
     known = jnp.isfinite(rows)
     centred = rows - rows.mean(axis=1, keepdims=True, where=known)
     scores = jnp.nan_to_num(centred / centred.std(axis=1, keepdims=True, where=known))
     bits = _BITS // len(rows)
-    cells = jnp.minimum(jax.nn.sigmoid(scores) * 2**bits, 2**bits - 1).astype(jnp.uint32)
-    return jnp.argsort(hilbert_index(cells, bits)).astype(jnp.int32)
+    cells = jnp.clip((jax.nn.sigmoid(scores) * 2**bits).astype(jnp.uint32), 0, 2**bits - 1)
+    places = cells[0] if len(cells) == 1 else hilbert_index(cells, bits)
+    if (index_bits := (places.size - 1).bit_length()) > _MOST_PACKED:
+        return jnp.argsort(places).astype(jnp.int32)
+    # On a CPU, sorting words that end in their own index is five times as fast as `argsort`.
+    words = places << (32 - bits * len(cells)) >> index_bits << index_bits
+    words = lax.sort(words | jnp.arange(places.size, dtype=jnp.uint32), is_stable=False)
+    return (words & (2**index_bits - 1)).astype(jnp.int32)
 
 
 def hilbert_index(cells: jax.Array, bits: int) -> jax.Array:

@@ -13,6 +13,7 @@ from manychains.kernels.guarded import Guarded
 from manychains.kernels.mala import MALA
 from manychains.kernels.metropolis import Metropolis, Proposal
 from manychains.kernels.random_walk import RandomWalk
+from manychains.kernels.riemannian_hmc import RiemannianHMC
 from manychains.sensitivity.densities import (
     check_density,
     has_density,
@@ -27,6 +28,11 @@ def propose(
     kernel: Metropolis, key: jax.Array, state: Any, target: Target, estimator: str | None
 ) -> tuple[Proposal, Any]:
     """A proposal, and the log density through which the settings act on it if it is held fixed."""
+    if isinstance(kernel, RiemannianHMC):
+        raise ValueError(
+            "kernel holds riemannian_hmc, whose implicit steps gradients cannot follow. Leave its "
+            "step_size to the warm-up of mc.sample"
+        )
     discrete = not all(map(is_floating, jax.tree.leaves(state.position)))
     if estimator == "score" or (estimator is None and discrete and has_density(kernel)):
         return _held_fixed(kernel, key, state, target)
