@@ -16,6 +16,7 @@ from manychains.core.kernel import Kernel, State
 from manychains.core.problems import ReliabilityWarning
 from manychains.core.pytrees import static
 from manychains.core.starts import per_chain
+from manychains.evidence import log_evidence
 from manychains.independent import (
     bootstrap,
     controlled_mean,
@@ -38,11 +39,12 @@ from manychains.kernels.one_at_a_time import one_at_a_time
 from manychains.kernels.parallel_tempering import parallel_tempering
 from manychains.kernels.pseudo_marginal import pseudo_marginal
 from manychains.kernels.random_walk import random_walk
+from manychains.kernels.riemannian_hmc import riemannian_hmc
 from manychains.kernels.sgld import sgld
 from manychains.kernels.slice_sampler import slice_sampler
 from manychains.kernels.zigzag import zigzag
 from manychains.optimization import anneal, same
-from manychains.particles import particle_filter, smc
+from manychains.particles import particle_filter, particle_gibbs, smc
 from manychains.sampling.load import load
 from manychains.sampling.run import Run
 from manychains.sampling.run_chains import run_chains
@@ -80,6 +82,7 @@ __all__ = [
     "independence",
     "integrate",
     "load",
+    "log_evidence",
     "mala",
     "markov",
     "metropolis_hastings",
@@ -89,6 +92,7 @@ __all__ = [
     "one_at_a_time",
     "parallel_tempering",
     "particle_filter",
+    "particle_gibbs",
     "path_mean",
     "per_chain",
     "permutation_test",
@@ -97,6 +101,7 @@ __all__ = [
     "pseudo_marginal",
     "random_walk",
     "rejection_sample",
+    "riemannian_hmc",
     "run_chains",
     "same",
     "sample",

@@ -154,6 +154,17 @@ def test_the_density_is_pymcs_own_and_draws_map_back(pm, index):
 
 
 @pytest.mark.slow
+def test_the_evidence_of_a_model_is_exact(pm):
+    with normal_mean(pm) as model:
+        pm.Multinomial("counts", 6, pm.Dirichlet("shares", np.ones(3)), observed=[1, 2, 3])
+        pm.VonMises("angle", 3, 2)
+    target = mc.from_pymc(model)
+    found = mc.log_evidence(KEY, mc.sample(KEY, **target).draws, **target)
+    exact = scipy.stats.multivariate_normal(cov=np.eye(5) + 1).logpdf(Y) - np.log(28)
+    assert abs(found.value - exact) < 4.5 * found.standard_error < 0.05
+
+
+@pytest.mark.slow
 def test_discrete_and_circular_variables(pm):
     with pm.Model() as model:
         pm.Normal("x", pm.Categorical("k", [0.2, 0.3, 0.5]))
