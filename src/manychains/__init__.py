@@ -1,4 +1,7 @@
-"""Monte Carlo inference in JAX."""
+"""Bayesian inference by Markov chain Monte Carlo (MCMC), and other Monte Carlo methods, in JAX.
+
+Begin with `sample`, which tunes a sampler on many chains, draws from it and checks the draws.
+"""
 
 from manychains import (
     abc,

@@ -1,9 +1,9 @@
 """Estimate a factor of the target's covariance from draws and, if there are any, their gradients.
 
 With gradients, the estimate is the geometric mean of the draws' covariance and the inverse of the
-gradients', as in nutpie. For a normal target that is exact as soon as the draws span the space,
-however far they are from equilibrium. Directions are found on half of the chains and measured on
-the other half, so that noise does not pass for structure.
+gradients', as in nutpie (Seyboldt, Carlson and Carpenter, 2026). For a normal target that is exact
+as soon as the draws span the space, however far they are from equilibrium. Directions are found on
+half of the chains and measured on the other half, so that noise does not pass for structure.
 """
 
 from operator import itemgetter

@@ -35,6 +35,8 @@ class _Stopped(Exception):
 
 
 class BlackBox(Opaque):
+    """What `black_box` returns: a log density that calls back to Python."""
+
     def __init__(self, evaluator: Evaluator) -> None:
         self.evaluator, self.failure = evaluator, None
         self._lock = threading.Lock()  # compiled codes are seldom safe in two threads
@@ -48,9 +50,11 @@ class BlackBox(Opaque):
 
     @property
     def has_gradient(self) -> bool:
+        """Whether it was given one."""
         return bool(self.evaluator.gradient)
 
     def __call__(self, position: PyTree, data: PyTree = None) -> Any:
+        """The log density at one position."""
         if not is_traced((position, data)):
             with jax.enable_x64(True):
                 rows = jax.tree.map(lambda x: np.asarray(x)[None], as_arrays(position, "position"))

@@ -19,10 +19,10 @@ from manychains.core.tracing import full_precision
 
 @dataclasses.dataclass(frozen=True)
 class Target:
-    """A log density with its data. `target(position)` evaluates it.
+    """A log density with its `data`. `target(position)` evaluates it.
 
     Combinators hand their kernels a changed copy: a block's density holds the other parameters
-    fixed, and `whole` puts the block back among them.
+    fixed.
     """
 
     logdensity: Callable[[PyTree], jax.Array]

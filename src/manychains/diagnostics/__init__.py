@@ -1,4 +1,4 @@
-"""Convergence diagnostics for pytrees of draws with leading axes (chain, draw)."""
+"""MCMC convergence diagnostics, for pytrees of draws with leading axes (chain, draw)."""
 
 from manychains.diagnostics.classical import (
     KSPath,

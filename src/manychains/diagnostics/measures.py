@@ -122,7 +122,7 @@ def mcse_mean(draws: PyTree) -> PyTree:
 def mcse_sd(draws: PyTree) -> PyTree:
     """The Monte Carlo standard error of the standard deviation, by the delta method.
 
-    With v = (x - mean)^2, it is sqrt(var(v) / `ess_mean`(v)) / (2 sqrt(mean(v))).
+    With v = (x - mean)^2, it is sqrt(var(v) / `ess_mean(v)`) / (2 sqrt(mean(v))).
 
     >>> print(f"{mcse_sd(np.random.default_rng(0).normal(size=(10, 1000))):.3f}")
     0.007

@@ -1,4 +1,4 @@
-"""The evidence for a model, from draws of its posterior."""
+"""A model's marginal likelihood, or evidence, by bridge sampling from draws of its posterior."""
 
 from manychains.evidence.log_evidence import log_evidence
 

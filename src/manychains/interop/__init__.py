@@ -1,4 +1,4 @@
-"""Models written for other libraries."""
+"""Models from NumPyro, PyMC and Bambi, and the model files of the command line."""
 
 from manychains.interop.numpyro import from_numpyro
 from manychains.interop.pymc import from_pymc

@@ -1,1 +1,1 @@
-"""One transition a file, and the combinators that nest them."""
+"""MCMC kernels, each in a file of its name; the combinators that nest them; and their parts."""

@@ -219,7 +219,8 @@ def hmc(
 ) -> HMC:
     """Draw a momentum, follow the dynamics, and accept with probability min(1, exp(-energy error)).
 
-    With nothing set, this is the default kernel of `sample`. Source: Neal (2011).
+    This is Hamiltonian Monte Carlo (Neal, 2011). With nothing set, it is the default kernel of
+    `sample`. Its `metric` is the inverse mass matrix.
 
     A trajectory lasts for `length`, varied at random by the fraction `jitter`, in at most
     `max_steps` steps of `step_size`. Or give a fixed number of `steps`, which `jax.grad` needs.

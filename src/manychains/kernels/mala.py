@@ -33,7 +33,7 @@ def mala(
     """Propose y ~ N(x + (h^2 / 2) M grad log p(x), h^2 M), for step size h and metric M.
 
     `step_size`, `metric` and `target_acceptance` are as for `hmc`.
-    Source: Roberts and Tweedie (1996).
+    This is the Metropolis-adjusted Langevin algorithm (Roberts and Tweedie, 1996).
 
     >>> run = mc.sample(jax.random.key(0), lambda x: -((x - 3) ** 2), 0.0, kernel=mc.mala())
     >>> round(float(run.draws.mean()), 1)

@@ -31,6 +31,7 @@ class Metropolis(Kernel[S]):
     """
 
     def propose(self, key: jax.Array, state: S, target: Target) -> Proposal:
+        """A candidate for the next state, with the correction for proposing it."""
         raise NotImplementedError(f"{type(self).__name__} must define propose(key, state, target)")
 
     def step(self, key: jax.Array, state: S, target: Target, **options: Scalar) -> tuple[S, Info]:

@@ -174,7 +174,9 @@ def nuts(
 ) -> NUTS:
     """Double a Hamiltonian trajectory until it turns back, and draw a point of it by weight.
 
-    A trajectory has at most 2^`max_depth` points. `step_size`, `metric` and `target_acceptance`
+    This is the No-U-Turn sampler (NUTS), as in Stan.
+
+    A trajectory has at most `2**max_depth` points. `step_size`, `metric` and `target_acceptance`
     are as for `hmc`. Chains wait for the longest trajectory among them, so `hmc` is usually
     faster; NUTS suits a target that needs very different lengths in different places. Sources:
     Hoffman and Gelman (2014); Betancourt (2017).

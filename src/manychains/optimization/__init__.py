@@ -1,4 +1,4 @@
-"""Optimisation by sampling from ever sharper distributions."""
+"""Optimisation by sampling from ever sharper distributions: simulated annealing and SAME."""
 
 from manychains.optimization.annealing import Annealed, anneal
 from manychains.optimization.marginal import MarginalModes, same

@@ -139,7 +139,8 @@ def same(
     """Maximise p(theta), the integral of p(theta, z) over z (Doucet, Godsill and Robert, 2002).
 
     Under p(theta, z_1) ... p(theta, z_beta), theta has the density p(theta)^beta, which closes in
-    on the maximum as beta grows. Besides `Args`, give the arguments of one of two forms.
+    on the maximum as beta grows. Give the arguments of one of two forms. In the kernel form,
+    `init` is a dict of the parameters and one copy of the latents.
 
     Args:
         key: A PRNG key.
@@ -152,7 +153,7 @@ def same(
         sample_statistics: `(key, theta)` draws z given theta, and returns sufficient statistics.
         sample_parameters: `(key, total, beta)` draws theta, given their sum over beta replicates.
 
-    Kernel form, in which `init` is a dict of the parameters and one copy of the latents:
+    Kernel form:
         logdensity: log p(theta, z), of such a dict. For a marginal MAP it includes the prior.
         latents: The name of the latents, or a list of names.
         latent_kernel: Moves a dict of the latents.

@@ -1,4 +1,4 @@
-"""Populations of weighted particles: the SMC sampler, the particle filter and particle Gibbs."""
+"""Sequential Monte Carlo: the SMC sampler, the particle filter, smoothing and particle Gibbs."""
 
 from manychains.particles.filtering import Filtered, particle_filter
 from manychains.particles.particle_gibbs import particle_gibbs

@@ -1,1 +1,1 @@
-"""From a kernel to a diagnosed run: the scan, the driver, placement and the result."""
+"""The ways to run MCMC: `sample`, `sample_each`, `warm_up`, `run_chains`, and their results."""

@@ -69,7 +69,7 @@ def sample(
     progress: bool | str = "auto",
     on_device: bool | None = None,
 ) -> Run:
-    """Draw from the distribution with the given unnormalised log density, and diagnose the draws.
+    """Draw by MCMC from the given unnormalised log density, and diagnose the draws.
 
     Args:
         key: A PRNG key, which on one set-up fixes the result.
@@ -81,10 +81,10 @@ def sample(
         kernel: By default `hmc()`, or for a `black_box` with no gradient, one that needs none.
             Settings left as None are tuned in warm-up.
         constraints: One of `mc.constraints`, or a dict of them by name.
-        chains: By default 16 or more on a CPU, and 256 on a GPU.
+        chains: By default 16 or more on a CPU, and 256 for each GPU.
         draws: For each chain. By default about 20,000 are kept in all. With a target in `until`,
             it is the least to take. A `black_box` is by default sampled until its ESS is 1,000.
-        warmup: Steps before the first draw. By default, as many as tuning needs.
+        warmup: Steps of burn-in and tuning before the first draw. By default, as many as they need.
         thin: Steps for each draw that is kept.
         keep: `keep(position)` is stored in place of the position.
         keep_draws: If False, only the summary is kept, from running sums.

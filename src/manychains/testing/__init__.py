@@ -1,4 +1,4 @@
-"""Tests that a kernel, conditionals or a whole method draw from the right distribution."""
+"""Tests that a kernel, Gibbs conditionals or a whole method draw from the right distribution."""
 
 from manychains.testing.ranks import calibration
 from manychains.testing.stationarity import geweke, invariance
