@@ -32,7 +32,7 @@ def main() -> None:
         {"shape": 1, "location": 800, "scale": 200},
         data=flow,
         constraints={"scale": mc.constraints.positive},
-        draws=300 if options.small else 3000,
+        until={"ess": 400 if options.small else 4000},
     )
     print(run)
     mc.plots.pairs(run).savefig(options.out / "scipy_nile.png", dpi=100)

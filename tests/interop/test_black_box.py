@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.stats
-from exact import KEY, assert_mean, assert_moments, sample_quietly
+from exact import KEY, assert_mean, assert_moments, read_csv, sample_quietly
 
 import manychains as mc
 from manychains.adaptation import quadratic
@@ -56,6 +56,25 @@ def assert_banana(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_thin_curve_is_sampled_by_default(seed):
     assert_banana(seed)
+
+
+@pytest.mark.slow
+def test_a_tail_that_warm_up_missed_sends_it_back():
+    flow = read_csv("nile")["flow"][:, None]
+
+    def skew_normal(x):
+        shape, location, scale = x.T
+        z = (flow - location) / scale
+        terms = scipy.special.log_ndtr(shape * z) - z**2 / 2 - np.log(scale)
+        return terms.sum(axis=0) - np.log(scale) - shape**2 / 32
+
+    grid = np.mgrid[-4:9:60j, 600:1150:60j, 120:420:50j].reshape(3, -1).T
+    exact = scipy.special.softmax(skew_normal(grid)) @ grid
+    box = mc.black_box(skew_normal, vectorised=True)
+    positive = mc.constraints.bounded(lower=[-np.inf, -np.inf, 0])
+    for seed in range(4):
+        run = mc.sample(jax.random.key(seed), box, np.array([1.0, 800, 200]), constraints=positive)
+        assert_mean(run.draws, exact)
 
 
 def bent_mixture():

@@ -74,7 +74,7 @@ def zoo(pm):
     yield (
         "supports",
         lambda: [
-            pm.Uniform("u", -1, pm.HalfNormal("top")),
+            pm.Uniform("u", -1, pm.HalfNormal("1|top.float64")),
             pm.Dirichlet("p", np.ones(3)),
             pm.ZeroSumNormal("z", shape=4),
             pm.Normal("o", [0, 1], transform=pm.distributions.transforms.ordered, initval=[0.0, 1]),

@@ -37,6 +37,7 @@ class Learning:
     scale: Array  # a Cholesky factor of the latest quadratic's covariance
     spread: Array  # of the latest window
     moves: Scalar = 0.0  # accepted in this phase
+    wary: Flag = False  # once a fit has been frozen, since warm-up resumes only if that failed
     settled: Flag = False
 
 
@@ -53,7 +54,8 @@ class FitProposal(Adapter[Fitted, Learning]):
         if is_traced(window.positions):
             raise TypeError("this kernel can be tuned only by sample; choose mc.random_walk()")
         if window.phase != "initial":
-            return Learning(state.scale, state.spread, settled=window.phase == "final"), kernel
+            final = window.phase == "final"
+            return Learning(state.scale, state.spread, 0.0, state.wary | final, final), kernel
         starts = window.positions[-1]
         spread = np.where(np.ptp(starts, axis=0) > 0, starts.std(axis=0), 1)
         students = Students.of([1], [starts.mean(axis=0)], [np.diag(spread)], _BURN_IN_DF)
@@ -80,12 +82,12 @@ class FitProposal(Adapter[Fitted, Learning]):
 
         total, spread = state.moves + chances.sum(), window.positions.std(axis=(0, 1))
         if window.phase == "slow":
-            easy = jumps > _GOOD and not kernel.bends.directions.any()
+            easy = jumps > _GOOD and not (kernel.bends.directions.any() or state.wary)
             enough = total > _LEAST_MOVES + _MOVES_FOR_EACH * len(spread)
             explored = enough and np.all(spread < _STILL_GROWING * state.spread)
             mixing = efficiency.autocorrelation_time(window) < _MEMORY * (2 / jumps - 1)
             settled = bool((easy or explored) and mixing)
-        return Learning(scale, spread, total, settled), kernel
+        return Learning(scale, spread, total, state.wary, settled), kernel
 
 
 def _refitted(kernel: Fitted, scale: Array, window: Window) -> tuple[Fitted, np.ndarray, bool]:

@@ -19,7 +19,7 @@ def placeholder(variable: Any, shape: tuple[int, ...]) -> Any:
     """An input of known shape, from which every other shape follows before JAX sees it."""
     import pytensor.tensor as pt
 
-    return pt.tensor(variable.name, dtype=variable.dtype, shape=shape)
+    return pt.TensorType(variable.dtype, shape)(variable.name)
 
 
 def replaced(outputs: Sequence[Any], changes: Mapping[Any, Any]) -> list[Any]:

@@ -128,8 +128,10 @@ class Chains:
         if not (isinstance(first, Adapting) and isinstance(first.inner, VectorState)):
             return None
         heights = self.placement.join([np.asarray(group.logdensity) for group in self.states])
-        if not self.warmup.is_outdated_by(heights):
-            return None
+        return self.resumed() if self.warmup.is_outdated_by(heights) else None
+
+    def resumed(self) -> Self:
+        """Back in warm-up, from where the chains are."""
         return dataclasses.replace(self, warmup=self.warmup.resume(self._records()))
 
     def _records(self) -> Records:

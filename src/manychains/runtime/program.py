@@ -289,6 +289,14 @@ def _compile(lowered: jax.stages.Lowered, options: dict) -> Callable:
     return lowered.compile()  # this XLA has dropped an option, and each is only for speed
 
 
+def compiled_meanwhile(lowered: jax.stages.Lowered, options: dict) -> Callable:
+    """Compiling releases the GIL, so another core can do it until the first call."""
+    pool = ThreadPoolExecutor(1)
+    executable = pool.submit(_compile, lowered, options)
+    pool.shutdown(wait=False)
+    return jax.disable_jit(False)(lambda *arguments: executable.result()(*arguments))
+
+
 def jit_with(options: dict, function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit` with XLA's `options`, or without them if this XLA has dropped one."""
     choices = [jax.jit(function), jax.jit(function, compiler_options=options)]

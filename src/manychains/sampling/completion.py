@@ -14,6 +14,7 @@ from manychains.core.kernel import Kernel, map_functions
 from manychains.core.precision import rounding_doubts
 from manychains.core.pytrees import find
 from manychains.diagnostics.verdict import Case, Verdict
+from manychains.kernels.fitted import Fitted
 from manychains.kernels.gibbs import Conditional
 from manychains.kernels.pseudo_marginal import PseudoMarginal
 from manychains.runtime import walls
@@ -27,6 +28,8 @@ from manychains.sampling.run import Run, Workings
 from manychains.sampling.stopping import Goal
 from manychains.storage.checkpoints import Checkpoint
 from manychains.storage.snapshots import warmup_steps
+
+_TRIALS = 600, 1200, 2400  # draws of each chain, of which a fair fit needs about 200 to converge
 
 
 def complete(
@@ -48,6 +51,9 @@ def complete(
     with shared or contextlib.nullcontext(), contextlib.closing(progress):
         if isinstance(home, Store):
             store, first = home, not chains.step
+            if first and find(Fitted, chains.warmup.kernel) and not chains.warmup.budget:
+                chains, store = _tried_out(goal, progress, shared, chains, store)
+                home = store
             chains, length, verdict = reach(chains, store, None, inspection)
             late = hosts.largest(time.monotonic() > goal.deadline)[0]
             if first and not (verdict.converged or late) and (again := chains.warming_again()):
@@ -82,6 +88,23 @@ def complete(
     kernel = None if untuned else map_functions(strongly, detach(chains.warmup.kernel))
     warmup = warmup_steps(chains, store.length)
     return Run._announce(store.read(length), kernel, warmup, verdict, workings)
+
+
+def _tried_out(
+    goal: Goal, progress: Progress, shared: Interrupts | None, chains: Chains, store: Store
+) -> tuple[Chains, Store]:
+    """A chain that sticks in a tail which a fitted proposal has missed is its best teacher. So if
+    the first draws do not mix, they are dropped and warm-up goes on."""
+    for draws in _TRIALS:
+        if goal.most < draws:
+            break
+        trial = dataclasses.replace(goal, first=min(goal.first, draws), most=draws)
+        chains, _, verdict = _reach(trial, progress, shared, chains, store, None, None)
+        if verdict.table.converged or verdict.stopped_by == "max_seconds":
+            break
+        progress.note("the chains do not mix, so warm-up will go on")
+        chains, store = chains.resumed(), type(store)(store.contents, store.hosts)
+    return chains, store
 
 
 def _reach(

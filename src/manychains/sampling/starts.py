@@ -19,7 +19,7 @@ from manychains.kernels.roles import promote
 from manychains.runtime.devices import able_partitioner
 from manychains.runtime.model import Model
 from manychains.runtime.placement import Placement
-from manychains.runtime.program import Program, jit_with, make_counters, quick, signature
+from manychains.runtime.program import Program, compiled_meanwhile, make_counters, quick, signature
 from manychains.runtime.progress import Progress
 from manychains.runtime.resident_program import ResidentProgram
 from manychains.runtime.sufficient import plain_data
@@ -44,19 +44,20 @@ def begin(
     progress: Progress,
 ) -> tuple[Program, list[PyTree]]:
     """Start every chain, drawing again for those whose random start is impossible."""
-    program = _program(model, kernel, placement, thins, positions, data, progress)
     one, generator = first_chain(positions), np.random.default_rng(seed)
     layout = free_layout(one, model.roles, model.target(data))
     spreads = layout.size and not (callable(init) or isinstance(init, PerChain))
+    if spreads:
+        offsets = np.empty((placement.chains, layout.size), layout.dtype)
+        spreader = _spreader(model, placement, one, offsets, data, kernel)
+    program = _program(model, kernel, placement, thins, positions, data, progress)
 
     def draw(attempt: int) -> PyTree:
         if not spreads:
             return promote(draw_starts(init, seed, placement.chains, attempt), model.roles)
         radius = 0.5 ** max(attempt - _WIDE_ATTEMPTS, 0)
         offsets = generator.uniform(-radius, radius, (placement.chains, layout.size))
-        return jax.device_get(
-            _spreader(model, placement)(one, offsets.astype(layout.dtype), data, kernel)
-        )
+        return jax.device_get(spreader(one, offsets.astype(layout.dtype), data, kernel))
 
     def start(_: int, group: slice) -> PyTree:
         own = program.place(placement.share(starts, group))
@@ -111,13 +112,16 @@ def _program(
     return model.programs[variant]
 
 
-def _spreader(model: Model, placement: Placement) -> Callable:
+@jax.disable_jit(False)
+def _spreader(model: Model, placement: Placement, *arguments: PyTree) -> Callable:
     def starts(one: PyTree, offsets: jax.Array, data: PyTree, kernel: Kernel) -> PyTree:
         return spread(one, offsets, model.roles, model.target(data), kernel)
 
-    options = placement.compiler_options(model.footprint, precise=False)
-    options = quick(options) if model.footprint < _QUICKLY_SPREAD else options
-    return model.programs.setdefault("spread", jax.disable_jit(False)(jit_with(options, starts)))
+    if (variant := ("spread", signature(arguments), placement.hardware)) not in model.programs:
+        options = placement.compiler_options(model.footprint, precise=False)
+        options = quick(options) if model.footprint < _QUICKLY_SPREAD else options
+        model.programs[variant] = compiled_meanwhile(jax.jit(starts).lower(*arguments), options)
+    return model.programs[variant]
 
 
 def draw_starts(init: Any, seed: np.ndarray, chains: int, attempt: int) -> PyTree:
