@@ -111,6 +111,15 @@ def test_a_site_outside_a_plate_is_recovered_jointly_with_those_inside():
 
 
 @pytest.mark.slow
+def test_a_site_is_summed_out_though_its_unlikely_values_underflow(float32):
+    def model(y):
+        k = numpyro.sample("k", dist.Categorical(logits=jnp.zeros(20)))
+        numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal()) + k), obs=y)
+
+    assert list(mc.from_numpyro(model, jnp.array(0.0))["init"]) == ["mu"]
+
+
+@pytest.mark.slow
 def test_a_count_gets_a_kernel_beside_a_summed_site_and_an_angle():
     def model():
         count = numpyro.sample("n", dist.Poisson(20))

@@ -118,9 +118,13 @@ def summed_out(bound: Bound, sites: Sites, data: Arrays) -> Bound:
             joint, pinned = jax.device_get(run_once(trials, data))
     except Exception:  # the model's own, or funsor's, of any type
         return bound
-    possible, close = joint > _RULED_OUT / 2, 100 * np.finfo(joint.dtype).eps
+    # The sum underflows at a value that is far less likely than another, which tells nothing.
+    possible, close = (
+        (joint > _RULED_OUT / 2) & (pinned != -np.inf),
+        100 * np.finfo(joint.dtype).eps,
+    )
     agree = np.allclose(joint[possible], pinned[possible], rtol=close, atol=close**0.5)
-    return summed if possible.any() and agree else bound
+    return summed if possible.sum() > 1 and agree else bound
 
 
 def _trial(bound: Bound, summed: Summed, names: list[str], key: jax.Array, data: Arrays) -> tuple:
