@@ -230,7 +230,8 @@ import pymc
 with pymc.Model():
     pymc.Normal("x")
     mc.from_pymc()
-import numpyro, numpyro.distributions as dist
+import numpyro.distributions as dist, numpyro
+assert numpyro.distributions.constraints is dist.constraints and numpyro.distributions.distribution
 model = lambda: numpyro.sample("x", dist.Normal())
 numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=5, num_samples=5).run(jax.random.key(0))
 assert "pymc.sampling.jax" not in sys.modules and jax.enable_x64.value
