@@ -4,11 +4,14 @@ The clock starts once the model is built and the packages are imported. Ours is 
 `from_pymc` and `sample(until={"ess": 1000})`, with no cache on disk. A peer is `pm.sample` with its
 defaults on two chains, less the share of its draws that 1,000 effective ones did not need, or plus
 what they still would. Peers run twice: with PyTensor's and Numba's caches empty, and then filled.
+One that is still going after a minute is stopped, and is charged that minute.
 """
 
 import argparse
 import json
+import multiprocessing
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -18,7 +21,7 @@ from pathlib import Path
 
 import numpy as np
 
-ENOUGH, PEERS = 1000, ("pymc", "nutpie")
+ENOUGH, CAP, PEERS = 1000, 60, ("pymc", "nutpie")
 MODELS = "eight_schools", "diamonds", "garch", "bambi_kidiq", "bambi_radon"
 
 
@@ -41,6 +44,13 @@ def build(name, database):
     return model
 
 
+def give_up(*_):
+    print(json.dumps([CAP, np.nan, np.nan]), flush=True)
+    for child in multiprocessing.active_children():
+        child.kill()
+    os._exit(0)
+
+
 def work(name, sampler, database):
     import jax
     import nutpie  # noqa: F401
@@ -58,6 +68,8 @@ def work(name, sampler, database):
         seconds = seconds if run.converged else np.inf
     else:
         options = {"compute_convergence_checks": False, "progressbar": False, "random_seed": 0}
+        signal.signal(signal.SIGALRM, give_up)
+        signal.alarm(CAP)
         found = pm.sample(model=inner, chains=2, cores=2, nuts_sampler=sampler, var_names=names, **options)  # fmt: skip # noqa: E501
         seconds, posterior = time.perf_counter() - began, found["posterior"]
         draws = {name: posterior[name].to_numpy() for name in names}
@@ -95,12 +107,13 @@ def main():
         peers = []
         for sampler in PEERS:
             with tempfile.TemporaryDirectory() as cache:
-                peers.append([run(name, sampler, cache) for _ in range(2)])
+                first = run(name, sampler, cache)
+                peers.append([first, first if first[0] == CAP else run(name, sampler, cache)])
         with tempfile.TemporaryDirectory() as cache:
             seconds, mean, error = run(name, "manychains", cache)
         times = np.array([[one[0] for one in runs] for runs in peers])
         ratios.append(times.min(axis=0) / seconds)
-        gap = max(np.max(abs(mean - x[0][1]) / np.hypot(error, x[0][2])) for x in peers)
+        gap = np.nanmax([np.max(abs(mean - x[0][1]) / np.hypot(error, x[0][2])) for x in peers])
         cells = [name, f"{seconds:.1f}", *(f"{a:.1f}; {b:.1f}" for a, b in times)]
         cells += [*(f"{x:.1f}x" for x in ratios[-1]), f"{gap:.1f} errors"]
         print("|", *(f"{cell} |" for cell in cells), flush=True)
