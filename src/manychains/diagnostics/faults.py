@@ -12,7 +12,7 @@ from manychains.diagnostics.totals import Totals
 _LEAST_ROUND_TRIPS = 100
 _RUNAWAY = 1e6  # a standard deviation that, in chains that disagree, suggests no finite mass
 _RARE_NAN = 0.01  # of the draws
-_OFTEN_UNSOLVED = 0.2  # of the steps: twice all the rejections that warm-up aims for
+_OFTEN_UNSOLVED = 0.2  # of the steps: four times the rejections that warm-up aims for
 
 
 class Survey(NamedTuple):

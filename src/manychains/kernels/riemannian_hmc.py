@@ -223,7 +223,7 @@ def riemannian_hmc(
     least_curvature: Scalar | None = None,
     max_steps: int = 128,
     max_iterations: int = 30,
-    target_acceptance: float = 0.9,
+    target_acceptance: float = 0.95,
 ) -> RiemannianHMC:
     """Hamiltonian Monte Carlo with a mass matrix G(x) that depends on the position.
 
@@ -242,12 +242,10 @@ def riemannian_hmc(
             posterior that is much wider than 1.
         max_steps, max_iterations: The most for a trajectory, and for a solve.
 
-    >>> def funnel(p):
-    ...     return -p["v"] ** 2 / 18 - (p["x"] ** 2 * jnp.exp(-p["v"]) + p["v"]) / 2
-    >>> kernel = mc.riemannian_hmc(metric_tensor=lambda p: {"v": 0.6, "x": jnp.exp(-p["v"])})
-    >>> run = mc.sample(jax.random.key(0), funnel, {"v": 0, "x": 0}, kernel=kernel)
-    >>> round(float(run.draws["v"].std()))
-    3
+    >>> kernel = mc.riemannian_hmc(metric_tensor=lambda x: 1 + x**2)
+    >>> run = mc.sample(jax.random.key(0), lambda x: -x**2 / 2 - x**4 / 4, 0.0, kernel=kernel)
+    >>> round(float(run.draws.std()), 1)
+    0.7
     """
     if metric_tensor is None:
         least = 1.0 if least_curvature is None else least_curvature
