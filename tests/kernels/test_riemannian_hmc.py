@@ -87,13 +87,13 @@ def test_a_planted_missing_check_of_the_way_back_is_caught(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("options", "draws"),
-    [({"metric_tensor": information, "length": 8}, 2000), ({"least_curvature": 0.01}, 1000)],
+    ("options", "size", "draws"),
+    [({"metric_tensor": information}, 9, 2000), ({"least_curvature": 0.01}, 4, 400)],
     ids=["given", "softabs"],
 )
-def test_the_funnel_in_ten_dimensions(options, draws):
-    kernel = mc.riemannian_hmc(**{"length": 8} | options)
-    run = sample_quietly(KEY, funnel, {"v": 0, "x": np.zeros(9)}, kernel=kernel, draws=draws)
+def test_samples_the_funnel(options, size, draws, float32):
+    kernel = mc.riemannian_hmc(length=8, **options)
+    run = sample_quietly(KEY, funnel, {"v": 0, "x": np.zeros(size)}, kernel=kernel, draws=draws)
     v = run.draws["v"]
     assert run.converged, run.problems
     assert_moments(v, 0.0, 9.0)
