@@ -119,3 +119,11 @@ def test_the_errors_are_those_of_repeated_counts(models):
     again /= again.sum(axis=1, keepdims=True)
     assert value.sum() == pytest.approx(1)
     np.testing.assert_allclose(again.std(axis=0), error, rtol=SIGMAS / (2 * repeats) ** 0.5)
+
+
+def test_a_time_limit_ends_it_after_a_batch_and_is_reported(capsys):
+    models = dict.fromkeys("ab", (mc.distributions.Normal(0, 1), lambda key, x: x))
+    options = {"tolerance": 0.1, "n": 10**5, "max_seconds": 1e-9, "progress": "log"}
+    with pytest.warns(mc.ReliabilityWarning, match="cut short by max_seconds"):
+        choice = mc.abc.model_choice(KEY, models, 0.0, **options)
+    assert choice.simulations <= 2**15 and "model choice" in capsys.readouterr().err

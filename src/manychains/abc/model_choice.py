@@ -19,6 +19,7 @@ from manychains.independent.estimates import Estimate, describe, reported
 from manychains.independent.functions import split_evenly
 from manychains.particles.priors import as_prior
 from manychains.runtime.limits import check_particles
+from manychains.runtime.pacer import Pacer
 
 _BATCH = 2**13  # simulations of each model in a round
 _FEW = 10  # close simulations, below which a count is far from normal
@@ -98,6 +99,8 @@ def model_choice(
     budget: int = 10**7,
     data: PyTree = None,
     weights: Mapping[str, float] | None = None,
+    max_seconds: float | None = None,
+    progress: bool | str = "auto",
 ) -> ModelChoice:
     """The posterior probabilities of several simulators, from how often each comes close.
 
@@ -111,6 +114,8 @@ def model_choice(
         quantile: Or simulate about `n / quantile` times, and keep the closest `n` and their ties.
         observed, n, summary, distance, budget, data: As for `rejection`, and shared by the models.
         weights: The models' prior probabilities by name, up to a factor. By default, equal.
+        max_seconds, progress: As for `rejection`, but checked only after a batch of each model's
+            simulations, of which there are up to 16,384.
 
     >>> def tosses(key, p):
     ...     return jnp.sum(jax.random.uniform(key, (10,)) < p)
@@ -133,17 +138,20 @@ def model_choice(
 
     each = max(most // len(rivals), 1)
     rounds = split_evenly(each, _BATCH)[0]
-    for index in range(rounds):
-        for own_key, model in zip(keys, rivals, strict=True):
-            model.simulate(own_key, index, each // rounds)
-        pooled = np.concatenate([model.distances for model in rivals])
-        if quantile is not None and len(pooled) >= n:
-            limit = min(limit, float(np.partition(pooled, n - 1)[n - 1]))
-        for model in rivals:  # ties all stay: to drop some would favour the models that come first
-            model.distances = model.distances[model.distances <= limit]
-        counts = np.array([len(model.distances) for model in rivals])
-        if quantile is None and counts.sum() >= n:
-            break
+    with Pacer(progress, max_seconds, "draws" if quantile is None else "batches") as pacer:
+        for index in range(rounds):
+            for own_key, model in zip(keys, rivals, strict=True):
+                model.simulate(own_key, index, each // rounds)
+            pooled = np.concatenate([model.distances for model in rivals])
+            if quantile is not None and len(pooled) >= n:
+                limit = min(limit, float(np.partition(pooled, n - 1)[n - 1]))
+            for model in rivals:  # ties all stay: to drop some would favour the models that come first
+                model.distances = model.distances[model.distances <= limit]
+            counts = np.array([len(model.distances) for model in rivals])
+            done = (min(counts.sum(), n), n) if quantile is None else (index + 1, rounds)
+            pacer.progress.update("model choice", *done)
+            if done[0] == done[1] or (index + 1 < rounds and pacer.stops()):
+                break
 
     used = sum(model.used for model in rivals)
     if (found := int(counts.sum())) < 2:
@@ -153,7 +161,9 @@ def model_choice(
         )
     doubts = {
         f"Only {found:,} of {n:,} simulations came close within the budget. Raise budget or "
-        "tolerance.": found < n,
+        "tolerance.": found < n and not pacer.cut_short,
+        f"{pacer.ending}, with {found:,} simulations within a tolerance of {limit:.3g}. Raise "
+        "max_seconds.": pacer.cut_short,
         _UNSETTLED: _is_unsettled([model.distances for model in rivals]),
     }
     value, error, accepted = (
