@@ -74,7 +74,7 @@ def zoo(pm):
     yield (
         "supports",
         lambda: [
-            pm.Uniform("u", -1, pm.HalfNormal("top")),
+            pm.Uniform("u", -1, pm.HalfNormal("1|top.float64")),
             pm.Dirichlet("p", np.ones(3)),
             pm.ZeroSumNormal("z", shape=4),
             pm.Normal("o", [0, 1], transform=pm.distributions.transforms.ordered, initval=[0.0, 1]),
@@ -230,7 +230,8 @@ import pymc
 with pymc.Model():
     pymc.Normal("x")
     mc.from_pymc()
-import numpyro, numpyro.distributions as dist
+import numpyro.distributions as dist, numpyro
+assert numpyro.distributions.constraints is dist.constraints and numpyro.distributions.distribution
 model = lambda: numpyro.sample("x", dist.Normal())
 numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=5, num_samples=5).run(jax.random.key(0))
 assert "pymc.sampling.jax" not in sys.modules and jax.enable_x64.value
