@@ -5,7 +5,7 @@ PARALLEL := -q -n auto --maxprocesses 8 --dist worksteal
 PYTEST := $(BIN)/python -m pytest $(PARALLEL)
 CORE := tests/core tests/kernels tests/sampling tests/test_surface.py
 
-.PHONY: example test test-core test-lowest test-manual test-slow test-install lint reference surface benchmark
+.PHONY: example test test-core test-lowest test-manual test-slow test-install lint docs surface benchmark
 
 example: $(VENV)/.installed
 	$(BIN)/python examples/probit.py
@@ -36,8 +36,9 @@ lint: $(VENV)/.installed-lint
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 
-reference: $(VENV)/.installed
-	$(BIN)/python tests/reference.py
+docs: $(VENV)/.installed-docs
+	rm -rf build/site build/doctrees
+	$(BIN)/sphinx-build -q --fail-on-warning -d build/doctrees docs build/site
 
 surface: $(VENV)/.installed
 	$(BIN)/python tests/surface.py $(ARGS)

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import jax
 import pytest
+from messages import is_in, quotes
 
 pytestmark = pytest.mark.manual
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted({*(ROOT / "docs").glob("*.md")} - {ROOT / "docs/index.md"})]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 
 
@@ -30,13 +31,32 @@ def default_precision():
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 @pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")
-def test_python_blocks_run(page, default_precision, tmp_path, monkeypatch):
+def test_python_blocks_run(page, default_precision, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "manual"}
+    namespace, printed = {"__name__": "manual"}, {}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), namespace)
+        printed[block] = capsys.readouterr().out
     if page.name == "README.md":
         check_shown_output(blocks(page, "text")[0], namespace["run"])
+    elif page.name == "problems.md":
+        check_cases(page, printed)
+    elif page.name == "tutorial.md":
+        check_tutorial(page, namespace)
+
+
+def check_cases(page, printed):
+    """Each case prints the messages that its section quotes above it."""
+    missed, caseless = [], []
+    for section in page.read_text().split("\n### ")[1:]:
+        above, _, rest = section.partition("```python\n")
+        if not rest:
+            caseless.append(section.splitlines()[0])
+            continue
+        output = printed[rest.partition("```")[0]]
+        missed += [(quote, output) for quote in quotes(above) if not is_in(quote, output)]
+    assert not missed, "\n".join(f"{quote}\nis not in\n{output}" for quote, output in missed)
+    assert caseless == ["A stored run that was interrupted"]  # tests/batch makes those
 
 
 def check_shown_output(shown, run):
@@ -84,7 +104,7 @@ def test_make_commands_exist():
     """CI itself runs them: a test cannot run `make test`."""
     lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
     targets = [line.split()[1] for line in lines if line.startswith("make ")]
-    assert {"example", "test"} <= set(targets)
+    assert {"example", "test", "docs"} <= set(targets)
     subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True, capture_output=True)
 
 
@@ -94,7 +114,7 @@ def anchors(page):
 
 
 def test_links_lead_somewhere():
-    for page in [*PAGES, *(ROOT / "docs/reference").glob("*.md")]:
+    for page in PAGES:
         for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / file if file else page
             assert target.exists(), (page.name, file)

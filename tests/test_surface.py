@@ -1,16 +1,17 @@
 """No public name, argument or attribute is removed or changed, and the reference lists them all."""
 
 import dataclasses
+import re
+from pathlib import Path
 
 import pytest
-import reference
 import surface
 
 import manychains as mc
 from manychains import cli
 from manychains.independent.estimates import Estimate
 
-PAGES = reference.pages()  # made before any planted break, whose undoing reorders a class
+API = Path(__file__).parents[1] / "docs/api"
 
 
 def test_no_promise_is_broken():
@@ -23,9 +24,30 @@ def test_additions_are_recorded():
     assert not added, "\n".join(["These are compatible. Record them with `make surface`:", *added])
 
 
-def test_the_reference_is_current():
-    stored = {path: path.read_text("utf-8") for path in reference.stored_pages()}
-    assert stored == PAGES, "The reference is stale: run `make reference`"
+def directives():
+    """The options and text under each name that the reference documents."""
+    text = "".join(page.read_text() for page in sorted(API.glob("*.rst")))
+    found = re.findall(r"^\.\. (?:auto\w+|py:\w+):: ([\w.]+).*\n((?:   .*\n)*)", text, re.MULTILINE)
+    modules = ((re.search(r":module: (\S+)", options), name, options) for name, options in found)
+    return {f"{module[1]}.{name}" if module else name: options for module, name, options in modules}
+
+
+def test_the_reference_has_every_name():
+    """A member is listed under its class, or else named in the docstring or the signature."""
+    documented, present = directives(), set()
+    for entry in surface.entries():
+        exported = entry.name.startswith("mc.")
+        path = f"manychains{entry.name[2:]}" if exported else None
+        if (options := documented.get(path or f"{entry.value.__module__}.{entry.name}")) is None:
+            continue
+        listed = set(re.findall(r"\w+", options))
+        named = listed | set(re.findall(r"\w+", f"{entry.value.__doc__} {entry.signature}"))
+        present.add(entry.name)
+        for name, method in entry.members.items():
+            if name in (listed if method else named):
+                present.add(f"{entry.name}.{name}")
+    names = {name.replace("()", "") for name in surface.recorded()}
+    assert not {name for name in names - present if not name.startswith("manychains")}
 
 
 @pytest.mark.parametrize(
