@@ -145,7 +145,9 @@ def model_choice(
             pooled = np.concatenate([model.distances for model in rivals])
             if quantile is not None and len(pooled) >= n:
                 limit = min(limit, float(np.partition(pooled, n - 1)[n - 1]))
-            for model in rivals:  # ties all stay: to drop some would favour the models that come first
+            for (
+                model
+            ) in rivals:  # ties all stay: to drop some would favour the models that come first
                 model.distances = model.distances[model.distances <= limit]
             counts = np.array([len(model.distances) for model in rivals])
             done = (min(counts.sum(), n), n) if quantile is None else (index + 1, rounds)
