@@ -1,5 +1,6 @@
 """The code in the README and the docs runs, and so does every example, at a small size."""
 
+import ast
 import os
 import re
 import subprocess
@@ -7,14 +8,27 @@ import sys
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
-from messages import is_in, quotes
+from messages import is_in, quotes, templates
+from scipy.special import gammaln, logsumexp
 
 pytestmark = pytest.mark.manual
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted({*(ROOT / "docs").glob("*.md")} - {ROOT / "docs/index.md"})]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
+VERDICT_MODULES = [
+    "adaptation/burn_in",
+    "adaptation/schedule",
+    "diagnostics/faults",
+    "diagnostics/parameters",
+    "diagnostics/problems",
+    "diagnostics/streaming",
+    "diagnostics/verdict",
+    "sampling/stopping",
+    "storage/handover",
+]
 
 
 def blocks(page, language):
@@ -57,6 +71,37 @@ def check_cases(page, printed):
         missed += [(quote, output) for quote in quotes(above) if not is_in(quote, output)]
     assert not missed, "\n".join(f"{quote}\nis not in\n{output}" for quote, output in missed)
     assert caseless == ["A stored run that was interrupted"]  # tests/batch makes those
+
+
+def check_tutorial(page, names):
+    """The story holds, and two of its evidences are those of the conjugate models."""
+    _, mended, evidences = blocks(page, "text")
+    assert "they disagree about" in names["first"].problems[0]
+    check_shown_output(mended.partition("All chains had the same start")[0], names["run"])
+
+    def at_one_rate(counts):
+        total = counts.sum()
+        integral = gammaln(total + 1) - (total + 1) * np.log(len(counts) + 1 / 2)
+        return integral - np.log(2) - gammaln(counts + 1).sum()
+
+    counts, found = names["counts"], names["evidence"]
+    splits = [at_one_rate(counts[:n]) + at_one_rate(counts[n:]) for n in range(1, len(counts))]
+    exact = {"constant": at_one_rate(counts), "sudden": logsumexp(splits) - np.log(len(splits))}
+    rounding = 1e-3  # of the page's digits, and of float32
+    for name, value in exact.items():
+        assert abs(found[name].value - value) < 4.5 * found[name].standard_error + rounding
+    for name, shown, *_ in map(str.split, evidences.splitlines()):
+        error = 2**0.5 * found[name].standard_error
+        assert abs(found[name].value - float(shown)) < 4.5 * error + rounding
+
+
+@pytest.mark.parametrize("module", VERDICT_MODULES)
+def test_every_message_of_a_verdict_is_on_the_page_of_problems(module):
+    quoted = quotes((ROOT / "docs/problems.md").read_text())
+    strings = templates(ast.parse((ROOT / f"src/manychains/{module}.py").read_text()))
+    sentences = [text for text in strings if re.fullmatch(r"[A-Z…]\S*( \S+){5,}\.", text.strip())]
+    assert sentences
+    assert not [text for text in sentences if not any(is_in(quote, text) for quote in quoted)]
 
 
 def check_shown_output(shown, run):

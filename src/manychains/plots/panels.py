@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from manychains.core.checks import check_choice
+from manychains.core.optional import require
 from manychains.core.pytrees import scalar_names
 from manychains.diagnostics.blocks import check_draws
 from manychains.sampling.run import Run
@@ -25,13 +26,8 @@ _BAND_POINTS = 600
 
 def require_matplotlib() -> Any:
     """`pyplot`, or an error that says how to get it."""
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            'plots need Matplotlib: install the "plots" extra, with pip install "manychains[plots]"'
-        ) from error
-    return pyplot
+    require("matplotlib", "plots", "A plot")
+    return require("matplotlib.pyplot", "plots", "A plot")
 
 
 def new_figure(rows: int, columns: int, size: tuple[float, float], **options: Any) -> Any:
