@@ -86,7 +86,7 @@ def ours(logdensity, start, seed):
         counts.append(len(positions))
         return logdensity(positions)
 
-    run = mc.sample(jax.random.key(seed), mc.black_box(counted, vectorised=True), start)
+    run = mc.sample(jax.random.key(seed), mc.black_box(counted, vectorized=True), start)
     ess, table = judged(run.draws)
     return sum(counts) / ess if run.converged else np.inf, table
 

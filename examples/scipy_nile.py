@@ -28,7 +28,7 @@ def main() -> None:
 
     run = mc.sample(
         jax.random.key(0),
-        mc.black_box(logdensity, vectorised=True),
+        mc.black_box(logdensity, vectorized=True),
         {"shape": 1, "location": 800, "scale": 200},
         data=flow,
         constraints={"scale": mc.constraints.positive},

@@ -47,7 +47,7 @@ def test_the_defaults_see_float64_and_take_few_evaluations(float32):
 
 
 def assert_banana(seed):
-    box = mc.black_box(banana, vectorised=True)
+    box = mc.black_box(banana, vectorized=True)
     run = mc.sample(jax.random.key(seed), box, np.zeros(2), until={"ess": 4000, "max_draws": 4000})
     assert_moments(run.draws, [0, 1], [1, 2.01])
 
@@ -70,7 +70,7 @@ def test_a_tail_that_warm_up_missed_sends_it_back():
 
     grid = np.mgrid[-4:9:60j, 600:1150:60j, 120:420:50j].reshape(3, -1).T
     exact = scipy.special.softmax(skew_normal(grid)) @ grid
-    box = mc.black_box(skew_normal, vectorised=True)
+    box = mc.black_box(skew_normal, vectorized=True)
     positive = mc.constraints.bounded(lower=[-np.inf, -np.inf, 0])
     for seed in range(4):
         run = mc.sample(jax.random.key(seed), box, np.array([1.0, 800, 200]), constraints=positive)
@@ -116,7 +116,7 @@ def test_a_gradient_brings_hmc(paired):
         return -(x - MEAN) @ PRECISION
 
     function, gradient = (lambda x: (normal(x), slope(x)), True) if paired else (normal, slope)
-    run = mc.sample(KEY, mc.black_box(function, gradient=gradient, vectorised=paired), MEAN + 1)
+    run = mc.sample(KEY, mc.black_box(function, gradient=gradient, vectorized=paired), MEAN + 1)
     assert type(run.kernel).__name__ == "HMC"
     assert_moments(run.draws, MEAN, np.diag(COVARIANCE))
 
@@ -174,7 +174,7 @@ def test_an_exception_names_its_position_and_the_checkpoint_goes_on(tmp_path, ca
 
 @pytest.mark.slow
 def test_it_may_be_one_term_beside_an_angle_and_an_integer():
-    box = mc.black_box(lambda p: -((p["x"] - p["k"]) ** 2) / 2, vectorised=True)
+    box = mc.black_box(lambda p: -((p["x"] - p["k"]) ** 2) / 2, vectorized=True)
     constraints = {"angle": mc.constraints.circular, "k": mc.constraints.integers(0, 2)}
     init = {"angle": 0.0, "k": 0, "x": 0.0}
     run = mc.sample(
@@ -186,11 +186,11 @@ def test_it_may_be_one_term_beside_an_angle_and_an_integer():
 
 @pytest.mark.slow
 def test_it_serves_smc_and_anneal(float32):
-    box = mc.black_box(scipy.stats.norm(2, 1).logpdf, vectorised=True)
+    box = mc.black_box(scipy.stats.norm(2, 1).logpdf, vectorized=True)
     fit = mc.smc(KEY, mc.distributions.Normal(0, 1), box)
     exact = scipy.stats.norm(0, 2**0.5).logpdf(2)
     assert abs(float(fit.log_evidence) - exact) < 4.5 * float(fit.log_evidence_standard_error)
-    energy = mc.black_box(lambda x: scipy.optimize.rosen(x.T), vectorised=True)
+    energy = mc.black_box(lambda x: scipy.optimize.rosen(x.T), vectorized=True)
     np.testing.assert_allclose(mc.anneal(KEY, energy, np.zeros(2)).best, 1, atol=0.05)
     for method, rest in (mc.smc, (mc.distributions.Normal(0, 1),)), (mc.anneal, ()):
         with pytest.raises(KeyError, match="raised this at x="):

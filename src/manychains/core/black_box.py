@@ -142,7 +142,7 @@ class BlackBox(Opaque):
 def black_box(
     function: Callable,
     *,
-    vectorised: bool = False,
+    vectorized: bool = False,
     gradient: bool | Callable = False,
     executor: Executor | None = None,
 ) -> BlackBox:
@@ -153,7 +153,7 @@ def black_box(
     Args:
         function: `function(position)`, or `function(position, data)`, which returns a number. Its
             floats are float64. An exception in it reaches you with the position that caused it.
-        vectorised: Whether it takes many positions along a first axis, and returns as many numbers.
+        vectorized: Whether it takes many positions along a first axis, and returns as many numbers.
         gradient: A function like it that returns the gradient, in the position's structure; or
             True if `function` returns the pair (value, gradient). Without one, `sample` uses a
             kernel that needs none.
@@ -166,7 +166,7 @@ def black_box(
     (True, 3)
     """
     check_callable("function", function, "function(position) that returns a log density")
-    check_choice("vectorised", vectorised, (True, False))
+    check_choice("vectorized", vectorized, (True, False))
     if not isinstance(gradient, bool):
         check_callable("gradient", gradient, "gradient(position), or else True or False")
     if executor is not None and not callable(getattr(executor, "submit", None)):
@@ -174,9 +174,9 @@ def black_box(
             "executor must have the method submit, as concurrent.futures.ProcessPoolExecutor() "
             f"has; got {executor!r}"
         )
-    if executor is not None and vectorised:
-        raise ValueError("a vectorised function gets all positions at once; leave out executor")
-    return BlackBox(Evaluator(function, bool(vectorised), gradient, executor))
+    if executor is not None and vectorized:
+        raise ValueError("a vectorized function gets all positions at once; leave out executor")
+    return BlackBox(Evaluator(function, bool(vectorized), gradient, executor))
 
 
 def boxes_in(functions: Sequence[object]) -> list[BlackBox]:

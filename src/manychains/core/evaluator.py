@@ -20,7 +20,7 @@ class Evaluator:
     """The arguments of `black_box`."""
 
     function: Callable
-    vectorised: bool
+    vectorized: bool
     gradient: bool | Callable
     executor: Executor | None
 
@@ -41,7 +41,7 @@ class Evaluator:
         def rows(chosen: int | slice) -> PyTree:
             return jax.tree.map(lambda leaf: leaf[chosen].copy(), positions)
 
-        if self.vectorised:
+        if self.vectorized:
             heed()
             try:
                 return _checked(
