@@ -1,6 +1,7 @@
 """No public name, argument or attribute is removed or changed, and the reference lists them all."""
 
 import dataclasses
+import inspect
 import re
 from pathlib import Path
 
@@ -94,7 +95,7 @@ def change_command(patch, change):
 
 PLANTED = {
     "mc.nuts is gone": lambda p: p.setattr(mc, "__all__", sorted({*mc.__all__} - {"nuts"})),
-    "mc.sample was": lambda p: p.setitem(mc.sample.__wrapped__.__kwdefaults__, "thin", 2),
+    "mc.sample was": lambda p: p.setitem(inspect.unwrap(mc.sample).__kwdefaults__, "thin", 2),
     "mc.Run.extend is gone": lambda p: p.delattr(mc.Run, "extend"),
     "mc.Run.shape is gone": lambda p: p.delattr(mc.Run, "shape"),
     "Estimate.standard_error is gone": lambda p: drop_field(p, Estimate, "standard_error"),

@@ -72,7 +72,7 @@ def test_only_a_stored_run_needs_the_storage_extra(call, tmp_path, monkeypatch):
         (b"def f(:", "SyntaxError"),
         (b"raise SystemExit(0)", "error"),
         (b"# caf\xe9", "save it as UTF-8"),
-        (b"model = print; init = 0", "NumPyro model, which supplies init"),
+        (b"model = print; init = 0", "a model, which supplies init"),
     ],
 )
 def test_a_faulty_file_fails_and_writes_nothing(call, tmp_path, source, message):

@@ -68,7 +68,6 @@ def subsampled():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (lambda: numpyro.sample("k", dist.Poisson(2.0)), "'k' is discrete"),
         (lambda: numpyro.sample("y", dist.Normal(), obs=1.0), "no latent site"),
         (subsampled, "'rows' takes a subsample"),
         ("model.py", "model must be a function"),

@@ -38,6 +38,7 @@ class ModelChoice(Estimate):
     Attributes:
         value: each model's posterior probability, by name.
         standard_error: its Monte Carlo error, likewise.
+        degrees_of_freedom: of the Student t that `interval` uses.
         accepted: how many of each model's simulations fell within the tolerance. The ratio of two
             of these estimates a Bayes factor.
         tolerance: the bound on the distances.

@@ -16,7 +16,7 @@ from typing import Any
 import jax
 from jax.tree_util import PyTreeDef
 
-from manychains.core.captures import Captures, Weak, identity
+from manychains.core.captures import Captures, Weak, identity, strongly
 from manychains.core.inspection import Calls, remembering
 from manychains.core.pytrees import PyTree, T
 from manychains.core.tracing import chosen_precision, full_precision, jit_is_off
@@ -45,6 +45,7 @@ def cached(functions: Sequence[object], settings: Hashable, build: Callable[[], 
     What they capture is noted on exit, since tracing may itself change it, as a counter does.
     Unless what is built holds them `weakly`, they live until newer programs push it out.
     """
+    functions = list(map(strongly, functions))  # each run makes stand-ins of its own
     modes = jax.enable_x64.value, str(jax.default_device.value), jit_is_off(), chosen_precision()
     key = tuple(map(identity, functions)), settings, modes
     entry = _programs.pop(key, None)

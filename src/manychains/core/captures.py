@@ -54,7 +54,7 @@ def weakly(function: Callable | None) -> Callable | None:
     return None if function is None else Weak(function)
 
 
-def strongly(function: Callable) -> Callable:
+def strongly(function: Any) -> Any:
     return function.get() if isinstance(function, Weak) else function
 
 

@@ -17,6 +17,8 @@ from manychains.independent.functions import as_columns, like
 class Mean(Estimate):
     """An `Estimate` whose `value` can be differentiated.
 
+    Its `standard_error`, `degrees_of_freedom` and `problems` are those of the value.
+
     Attributes:
         replicates: nearly independent estimates along a first axis, whose mean is `value`. So are
             their derivatives, and the standard error of a derivative of `value` is therefore
