@@ -226,10 +226,11 @@ def switching(x):
     return jnp.logaddexp(*(standard_normal(x[0] + side) for side in (-3, 3))) + log_gamma(x[1:])
 
 
-def test_a_coordinate_that_switches_needs_longer_trajectories(monkeypatch):
-    stretched = fit(switching, draws=1000)
+def test_a_coordinate_that_switches_needs_several_trajectories_in_a_draw(monkeypatch):
+    several = fit(switching, draws=1000)
+    assert_mean(several.draws[..., 0] > 0, 0.5)
     monkeypatch.setattr(trajectory_length, "_LONG_MEMORY", np.inf)
-    assert stretched.summary().ess_bulk[0] > 1.5 * fit(switching, draws=1000).summary().ess_bulk[0]
+    assert several.summary().ess_bulk[0] > 2 * fit(switching, draws=1000).summary().ess_bulk[0]
 
 
 def two_heights(x, gap):

@@ -87,7 +87,8 @@ def test_the_device_finds_what_the_host_finds():
     for part in parts:
         part.add([draws[..., : part.origin.shape[1]]])
     pool = Pool(Placement(16, 6, 1, Hardware(resident=True)), {})  # three groups, with spare chains
-    sums = resident._views(DeviceSums.resumed(pool, parts, lambda x, _=0: jnp.asarray(x)))[0]
+    sums = DeviceSums.resumed(pool, parts, lambda x, _=0: jnp.asarray(x), np.zeros(7, bool))
+    sums = resident._views(sums)[0]
     table, expected = sums.summary(names), parts[0].summary(names)
     assert table.remarks == ("", "chains disagree", "stray chain", "drifting", "stuck", "constant")
     assert table.problems == expected.problems

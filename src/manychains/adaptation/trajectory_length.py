@@ -30,8 +30,9 @@ _ACCEPTANCE, _GAUSSIAN_ACCEPTANCE = 0.92, 0.8
 # one counts as a divergence.
 _STRICTER_DIVERGENCE = 100.0
 # If a coordinate needs more draws than the first to forget its past, as one that switches between
-# two states does, trajectories are lengthened to bring that to the second, by at most the third.
-_LONG_MEMORY, _AIMED_MEMORY, _LARGEST_STRETCH = 15.0, 8.0, 5.0
+# two states does, a draw takes enough trajectories to bring that to the second, at most the third.
+# Longer ones gain less: a barrier is crossed only with a lucky momentum.
+_LONG_MEMORY, _AIMED_MEMORY, _MOST_TRAJECTORIES = 15.0, 8.0, 4.0
 _SLACK = 0.05  # by which a step may be stretched to make a whole number of them a quarter turn
 
 
@@ -40,7 +41,7 @@ class Trajectory:
     steering: Steering
     width: Scalar = 1.0
     misfit: Scalar = 1.0
-    needed_steps: Scalar = 0.0  # in a trajectory, for the slowest coordinate
+    needed_steps: Scalar = 0.0  # in a draw, for the slowest coordinate
     room: Scalar = np.inf  # the longest trajectory that usually stays inside the support
     rival_step: Scalar = 0.0  # the usual integrator's, while the Gaussian one is on trial
     settled: Flag = True
@@ -57,18 +58,17 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
     learns: frozenset[str] = static()
     overhead: float = static()  # what a trajectory costs besides its gradients, in gradients
     conditional: bool = static(default=False)  # whether other kernels change this one's target
-    retries: bool = static(
-        default=False
-    )  # whether it may have the kernel try divergent trajectories again
+    extends: bool = static(default=False)  # whether it may add retries and further trajectories
 
     def init(self, kernel: HMC, position: Array) -> tuple[Trajectory, HMC]:
         if "step_size" in self.learns:
             kernel = kernel.replace(trial_integrator=float(LEAPFROG))
-        kernel = kernel.replace(retries=0.0) if self.retries else kernel
+        kernel = kernel.replace(retries=0.0, trajectories=1.0) if self.extends else kernel
         return Trajectory(Steering()), kernel
 
     def enter(self, state: Trajectory, kernel: HMC, window: Window) -> tuple[Trajectory, HMC]:
         usual, state = self._usual(kernel, window), _with(state, rival_step=0.0)
+        kernel = kernel.replace(trajectories=1.0) if self.extends else kernel
         # The Gaussian integrator needs the metric first.
         ready = window.phase == "final" or (window.phase == "slow" and usual != GAUSSIAN)
         if "step_size" in self.learns and ready:
@@ -90,7 +90,7 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
             state = self._measured(state, kernel, window)
             limit = xp.where(state.misfit > FAR_FROM_NORMAL, _STRICTER_DIVERGENCE, xp.inf)
             kernel = kernel.replace(divergence=xp.minimum(kernel.divergence, limit))
-        if self.retries and window.phase != "initial":
+        if self.extends and window.phase != "initial":
             retrying = kernel.replace(retries=1.0, divergence=STRICT_DIVERGENCE)
             kernel = cond(_needs_retries(state, kernel, window), lambda: retrying, kernel)
         if window.phase == "initial":  # the gaps between the chains are the ground to be covered
@@ -117,6 +117,13 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
             )
         steady = xp.abs(xp.log(kernel.step_size / before)) < STEADY
         return _with(state, settled=steady & inside), kernel
+
+    def final(self, state: Trajectory, kernel: HMC) -> HMC:
+        if not self.extends:
+            return kernel
+        xp = namespace(state, kernel)
+        needed = state.needed_steps / xp.maximum(kernel.length / kernel.step_size, 1)
+        return kernel.replace(trajectories=xp.clip(xp.round(needed), 1, _MOST_TRAJECTORIES))
 
     @property
     def _chooses(self) -> bool:
@@ -167,8 +174,6 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
             return kernel.replace(step_size=step)
         jitter: Scalar
         length, jitter = _TURNS * QUARTER_TURN * state.width, _JITTER
-        if window.phase == "final":
-            length = xp.clip(state.needed_steps * step, length, _LARGEST_STRETCH * length)
         length = xp.minimum(length, state.room)
         if window.phase != "final":
             least, more = _MOST_STEPS[window.phase]

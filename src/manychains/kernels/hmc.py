@@ -1,5 +1,6 @@
 """Hamiltonian Monte Carlo."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -7,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from manychains.core import info as infos
 from manychains.core.checks import check_choice, check_count, check_finite
+from manychains.core.info import Info, Tally
 from manychains.core.kernel import UNSET, cast
 from manychains.core.layout import Layout
 from manychains.core.numerics import Array, Scalar
@@ -43,6 +46,22 @@ class HMC(Metropolis[VectorState], GradientKernel):
     trial_integrator: Array | None = None  # the number of the one that warm-up is trying
     retries: Array | None = None  # whether a divergent trajectory is tried again
     known_steps: int | None = static(default=None)  # if so, the length varies by the steps' size
+    trajectories: Array | None = None  # in a step, each with its own momentum and accept step
+
+    def step(
+        self, key: jax.Array, state: VectorState, target: Target, **options: Scalar
+    ) -> tuple[VectorState, Info]:
+        once = functools.partial(super().step, target=target, **options)
+        if self.trajectories is None:
+            return once(key, state)
+
+        def again(index: jax.Array, carry: tuple[VectorState, Tally]) -> tuple[VectorState, Tally]:
+            state, info = once(jax.random.fold_in(key, index), carry[0])
+            return state, infos.add(carry[1], info)
+
+        first = state, infos.empty_tally(jax.eval_shape(once, key, state)[1])
+        state, tally = lax.fori_loop(jnp.int32(0), jnp.int32(self.trajectories), again, first)
+        return state, infos.close(tally)
 
     def propose(
         self, key: jax.Array, state: VectorState, target: Target, stride: jax.Array | float = 1.0
@@ -177,8 +196,14 @@ class HMC(Metropolis[VectorState], GradientKernel):
         return self.vary_step and self.steps is None
 
     def lean(self) -> Self:
-        idle = self.retries is not None and not is_traced(self.retries) and not self.retries
-        return super().lean().replace(retries=None if idle else self.retries)
+        def unless(idle: float, setting: Array | None) -> Array | None:
+            return setting if is_traced(setting) or setting != idle else None
+
+        settings = {
+            "retries": unless(0, self.retries),
+            "trajectories": unless(1, self.trajectories),
+        }
+        return super().lean().replace(**settings)
 
     def frozen(self) -> Self:
         """With warm-up's choice of integrator as its only one, if that choice is known."""

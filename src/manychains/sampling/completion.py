@@ -6,7 +6,7 @@ import functools
 import itertools
 import time
 
-from manychains.adaptation.adaptive import detach
+from manychains.adaptation.adaptive import detach, lean
 from manychains.core.black_box import boxes_in, hosting
 from manychains.core.captures import strongly
 from manychains.core.inspection import Inspection
@@ -16,6 +16,7 @@ from manychains.core.pytrees import find
 from manychains.diagnostics.verdict import Case, Verdict
 from manychains.kernels.fitted import Fitted
 from manychains.kernels.gibbs import Conditional
+from manychains.kernels.hmc import HMC
 from manychains.kernels.pseudo_marginal import PseudoMarginal
 from manychains.runtime import walls
 from manychains.runtime.driver import Chains, drive
@@ -166,7 +167,7 @@ def _case(chains: Chains, store: Store, length: int, saver: Checkpoint | None) -
         filtered=model.keep is not None,
         remarks=chains.warmup.remarks if saver is None else saver.remarks(chains),
         starts=chains.shared,
-        thinned=chains.thin > 1,
+        thinned=chains.thin > 1 or any(x.trajectories for x in find(HMC, lean(kernel))),
         temperable=not any(
             isinstance(x, Conditional | PseudoMarginal) for x in find(Kernel, kernel)
         ),
