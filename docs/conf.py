@@ -17,13 +17,13 @@ nitpicky = True
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False  # so that a message on a page can be found by its own characters
+smartquotes_action = "D"  # dashes alone, so that a message on a page can be found by its own characters
 
 default_role = "literal"  # docstrings put code in single backticks
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
-napoleon_use_param = False
+napoleon_use_param = napoleon_attr_annotations = False
 napoleon_custom_sections = [("Gibbs form", "params_style"), ("Kernel form", "params_style")]
 maximum_signature_line_length = 200
 toc_object_entries_show_parents = "hide"

@@ -158,6 +158,10 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
 
+def test_no_page_has_the_marks_of_a_merge():
+    assert not [page.name for page in PAGES if re.search(r"^[<>]{7}", page.read_text(), re.M)]
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
