@@ -126,7 +126,8 @@ class Adaptive(Kernel):
             positions, rest if rest.size else None, stats["logdensity"], stats, phase, fresh
         )
 
-    def entered(self, window: Window) -> Self:
+    def entered(self, window: Window, diverged: bool = False) -> Self:
+        window = window._replace(_diverged=diverged)
         state, kernel = self.adapter.enter(self.state, self.kernel, window)
         return self.replace(state=state, kernel=kernel)
 

@@ -62,7 +62,9 @@ class Reparameterise(Adapter[GradientKernel, Search]):
     def enter(
         self, state: Search, kernel: GradientKernel, window: Window
     ) -> tuple[Search, GradientKernel]:
-        return Search(state.rounding, state.record.without_costs()), kernel
+        record, change = state.record.without_costs(), kernel.metric.reparameterisation
+        record = record.with_trouble(change) if window._diverged and self.sizes else record
+        return Search(state.rounding, record), kernel
 
     def update(
         self, state: Search, kernel: GradientKernel, window: Window

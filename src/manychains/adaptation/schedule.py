@@ -5,6 +5,7 @@ its shape is learned, and in the final one the step size settles. A draw here is
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from manychains.core.kernel import Kernel
 from manychains.core.numerics import Array, one_blas_thread
 from manychains.core.pytrees import PyTree, find, pytree, static
 from manychains.kernels.curvature import Curvature
+from manychains.kernels.hmc import HMC
 
 _MOST_DRAWS = 4096  # of all chains together in a window, beyond which a fit gains little
 _MOST_CHAINS = 512  # that are learned from, which leaves each of them 8 draws
@@ -112,9 +114,9 @@ class Warmup:
         """Show the adapters one record of each chain."""
         return self if self.done else self._begin(PHASES.index("initial"), starts)
 
-    def resume(self, latest: Records) -> Self:
+    def resume(self, latest: Records, diverged: bool = False) -> Self:
         """Go back to the slow phase, after the end."""
-        return self._begin(PHASES.index("slow"), latest)
+        return self._begin(PHASES.index("slow"), latest, diverged)
 
     def hurry(self, latest: Records) -> Self:
         """Go to the final phase at once; or, when told again, to the end."""
@@ -127,6 +129,12 @@ class Warmup:
         return not (self.budget or self.hurried) and any(
             np.any(logdensities > one.summit) for one in arrivals
         )
+
+    @property
+    def foresaw_no_divergence(self) -> bool:
+        """Whether it has left unused the remedies that it would have taken on seeing one."""
+        unused = [one.retries == 0 for one in find(HMC, self.kernel)]
+        return not (self.budget or self.hurried) and any(map(np.any, unused))
 
     @property
     def done(self) -> bool:
@@ -229,16 +237,17 @@ class Warmup:
     def _stretch(self) -> int:
         return min(max(round(_USUAL_CHAINS / self.chains), 1), _LARGEST_STRETCH)
 
-    def _begin(self, phase: int, starts: Records) -> Self:
+    def _begin(self, phase: int, starts: Records, diverged: bool = False) -> Self:
         windows = {label: records[None, :_MOST_CHAINS] for label, records in starts.items()}
-        return self._with(windows=windows)._enter(phase)._with(windows={})
+        return self._with(windows=windows)._enter(phase, diverged)._with(windows={})
 
-    def _enter(self, phase: int) -> Self:
+    def _enter(self, phase: int, diverged: bool = False) -> Self:
         warmup = self._with(phase=phase, phase_start=self.recorded)
         if warmup.done:
             kernel = each_adaptive(Adaptive.finished, self.kernel, self.windows, "final", 0)
             return warmup._with(kernel=kernel, windows={})
-        kernel = each_adaptive(Adaptive.entered, self.kernel, self.windows, PHASES[phase], 0)
+        entered = functools.partial(Adaptive.entered, diverged=diverged)
+        kernel = each_adaptive(entered, self.kernel, self.windows, PHASES[phase], 0)
         return warmup._with(kernel=kernel)
 
     def _with(self, **changes: PyTree) -> Self:

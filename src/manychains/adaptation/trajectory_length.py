@@ -68,7 +68,8 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
 
     def enter(self, state: Trajectory, kernel: HMC, window: Window) -> tuple[Trajectory, HMC]:
         usual, state = self._usual(kernel, window), _with(state, rival_step=0.0)
-        kernel = kernel.replace(trajectories=1.0) if self.extends else kernel
+        if self.extends:
+            kernel = (_retrying(kernel) if window._diverged else kernel).replace(trajectories=1.0)
         # The Gaussian integrator needs the metric first.
         ready = window.phase == "final" or (window.phase == "slow" and usual != GAUSSIAN)
         if "step_size" in self.learns and ready:
@@ -91,8 +92,7 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
             limit = xp.where(state.misfit > FAR_FROM_NORMAL, _STRICTER_DIVERGENCE, xp.inf)
             kernel = kernel.replace(divergence=xp.minimum(kernel.divergence, limit))
         if self.extends and window.phase != "initial":
-            retrying = kernel.replace(retries=1.0, divergence=STRICT_DIVERGENCE)
-            kernel = cond(_needs_retries(state, kernel, window), lambda: retrying, kernel)
+            kernel = cond(_needs_retries(state, kernel, window), lambda: _retrying(kernel), kernel)
         if window.phase == "initial":  # the gaps between the chains are the ground to be covered
             apart = window.positions[-1].std(axis=0) / kernel.metric.marginal_scales
             state = _with(state, width=xp.fmax(apart.max(), 1))
@@ -189,6 +189,10 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
             )
         jitter = jitter if "jitter" in self.learns else kernel.jitter
         return kernel.replace(step_size=step, length=length, jitter=jitter)
+
+
+def _retrying(kernel: HMC) -> HMC:
+    return kernel.replace(retries=1.0, divergence=STRICT_DIVERGENCE)
 
 
 def _needs_retries(state: Trajectory, kernel: HMC, window: Window) -> Flag:

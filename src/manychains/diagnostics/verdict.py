@@ -131,6 +131,11 @@ class Verdict:
         table = dataclasses.replace(table, _notes=tuple(notes))
         return cls(table, not doubts, (*doubts, *cautions), stopped_by)
 
+    @property
+    def diverged(self) -> bool:
+        """Whether divergences are among the doubts. Too few for that are no problem at all."""
+        return any("had a divergent trajectory" in problem for problem in self.problems)
+
     def to_json(self) -> dict[str, Any]:
         """Plain values, with None for NaN and text for the infinities, which JSON lacks."""
         table = {name: _plain(getattr(self.table, name)) for name in _COLUMNS}

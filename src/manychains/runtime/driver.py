@@ -122,17 +122,17 @@ class Chains:
     def hurried(self) -> Self:
         return dataclasses.replace(self, warmup=self.warmup.hurry(self._records()))
 
-    def warming_again(self) -> Self | None:
-        """If sampling has found a far better mode than warm-up knew of."""
+    def found_better_mode(self) -> bool:
+        """Whether sampling has found a far better one than warm-up knew of."""
         first = self.states[0]
         if not (isinstance(first, Adapting) and isinstance(first.inner, VectorState)):
-            return None
+            return False
         heights = self.placement.join([np.asarray(group.logdensity) for group in self.states])
-        return self.resumed() if self.warmup.is_outdated_by(heights) else None
+        return self.warmup.is_outdated_by(heights)
 
-    def resumed(self) -> Self:
+    def resumed(self, diverged: bool = False) -> Self:
         """Back in warm-up, from where the chains are."""
-        return dataclasses.replace(self, warmup=self.warmup.resume(self._records()))
+        return dataclasses.replace(self, warmup=self.warmup.resume(self._records(), diverged))
 
     def _records(self) -> Records:
         shares = [records_of(group, on_host=True) for group in self.states]

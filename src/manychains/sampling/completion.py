@@ -57,10 +57,10 @@ def complete(
                 home = store
             chains, length, verdict = reach(chains, store, None, inspection)
             late = hosts.largest(time.monotonic() > goal.deadline)[0]
-            if first and not (verdict.converged or late) and (again := chains.warming_again()):
-                progress.note("a chain has found a far better mode, so warm-up will go on")
+            if first and not (verdict.converged or late) and (news := _news(chains, verdict)):
+                progress.note(f"{news}, so warm-up will go on")
                 home = store = type(home)(home.contents, hosts)
-                chains, length, verdict = reach(again, store, None, None)
+                chains, length, verdict = reach(chains.resumed(verdict.diverged), store, None, None)
         else:
             with home.held(chains) as (chains, store):
                 if home.restarting:
@@ -89,6 +89,14 @@ def complete(
     kernel = None if untuned else map_functions(strongly, detach(chains.warmup.kernel))
     warmup = warmup_steps(chains, store.length)
     return Run._announce(store.read(length), kernel, warmup, verdict, workings)
+
+
+def _news(chains: Chains, verdict: Verdict) -> str:
+    """What sampling has shown, if anything, that would have changed the warm-up."""
+    if chains.found_better_mode():
+        return "a chain has found a far better mode"
+    surprised = verdict.diverged and chains.warmup.foresaw_no_divergence
+    return "trajectories have diverged" if surprised else ""
 
 
 def _tried_out(
