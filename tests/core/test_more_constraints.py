@@ -1,5 +1,7 @@
 """Angles, integers, covariance matrices, and vectors that sum to zero or rise from it."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,6 +98,15 @@ def test_chains_cross_the_seam_and_the_summary_is_circular(tmp_path):
         np.testing.assert_allclose(table.sd[:2], scipy.stats.circstd(draws, axis=0))
         assert np.all(np.abs(angles.wrap(table.mean[:2] - np.pi)) < 4.5 * table.mcse_mean[:2])
         assert np.ptp(table.quantiles[0]) < 1
+
+    row = run.summary()["angle[0]"]
+    exported = run.to_arviz().posterior["angle"].values[..., 0]
+    np.testing.assert_allclose(np.quantile(exported, [0.05, 0.95]), [row["5%"], row["95%"]])
+    mirrored = dataclasses.replace(run, draws=jax.tree.map(np.negative, run.draws))
+    options = {"overlay": True, "names": "angle[0]", "truths": {"angle[0]": -row["mean"]}}
+    low, high = mc.plots.pairs({"a": run, "b": mirrored}, **options).axes[0].get_xlim()
+    assert low < row["mean"] < high < low + 3
+    assert np.ptp(mc.plots.trace(run, names="angle[0]").axes[0].get_ylim()) < 5
 
 
 @pytest.mark.parametrize("on_device", [False, pytest.param(True, marks=pytest.mark.slow)])

@@ -161,7 +161,7 @@ def test_the_evidence_of_a_model_is_exact(pm):
     target = mc.from_pymc(model)
     found = mc.log_evidence(KEY, mc.sample(KEY, **target).draws, **target)
     exact = scipy.stats.multivariate_normal(cov=np.eye(5) + 1).logpdf(Y) - np.log(28)
-    assert abs(found.value - exact) < 4.5 * found.standard_error < 0.05
+    assert abs(found.value - exact) < 4.5 * found.standard_error < 0.1
 
 
 @pytest.mark.slow

@@ -75,7 +75,17 @@ def test_a_spoilt_data_set_fails_alone_and_says_why():
     assert all(words in " ".join(fits[index].problems) for index, words in reasons.items())
     assert np.isnan(fits.draws[[1, 4]]).all() and "NOT converged" in repr(fits[1])
     sound = fits.converged
-    np.testing.assert_array_equal(fits.draws[sound], fit(data_sets()).draws[sound])
+    np.testing.assert_array_equal(fits[sound].draws, fit(data_sets()).draws[sound])
+    assert fits[~sound].problems == [fits.problems[i] for i in reasons] and len(fits[:3]) == 3
+    assert "4 of the 12 data sets have problems, which for 4" in repr(fits)
+    assert fits.problems[1][0].index("holds NaN") < fits.problems[1][0].index("Change init")
+
+    table = {name: x.reshape(COUNT, 2) for name, x in fits.table(quantiles=[0.25]).items()}
+    np.testing.assert_allclose(table["25%"], np.quantile(fits.draws, 0.25, axis=(1, 2)))
+    assert np.all(sound == table["converged"].T) and np.all(range(COUNT) == table["data_set"].T)
+    assert table["name"][-1].tolist() == ["x[0]", "x[1]"]
+    own = fits[2].to_arviz(log_likelihood=lambda _, d: d["y"]).log_likelihood
+    np.testing.assert_array_equal(next(iter(own.data_vars.values()))[0, 0], spoilt["y"][2])
 
 
 def test_a_second_fit_never_turns_disagreement_into_agreement():

@@ -17,6 +17,17 @@ def flags(tree: PyTree, circular: Collection[str], leading_axes: int = 0) -> np.
     return np.repeat([name in circular for name in leaf_names(tree)], sizes).astype(bool)
 
 
+def unwrapped(draws: PyTree, circular: Collection[str]) -> PyTree:
+    """With each `circular` array within half a turn of its mean, for tools that know no angles."""
+    leaves, structure = jax.tree.flatten(draws)
+    return structure.unflatten(
+        angles.about(angles.mean_direction(own := np.asarray(leaf), (0, 1)), own, np.True_)
+        if name in circular
+        else leaf
+        for name, leaf in zip(leaf_names(draws), leaves, strict=True)
+    )
+
+
 def statistics(block: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The draws within half a turn of their mean direction, and the columns that differ."""
     mean = np.asarray(angles.mean_direction(block, (1, 2)))

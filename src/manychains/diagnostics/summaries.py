@@ -84,7 +84,11 @@ class Summary:
     def __getitem__(self, name: str) -> dict[str, float]:
         """The row of one parameter, such as `"beta[0]"`."""
         if name not in self.names:
-            near = [known for known in self.names if known.startswith(str(name).split("[")[0])]
+            array = str(name).partition("[")[0]
+            if entries := [known for known in self.names if known.startswith(f"{array}[")]:
+                # A guess by spelling would offer any entry for a label.
+                raise KeyError(f"there is no {name!r}: its rows are {entries[0]} to {entries[-1]}")
+            near = [known for known in self.names if known.startswith(array)]
             try:
                 check_choice("name", name, (near or self.names)[:_MOST_ROWS])
             except ValueError as error:

@@ -11,6 +11,7 @@ import numpy as np
 from manychains.core.checks import check_choice
 from manychains.core.optional import require
 from manychains.core.pytrees import scalar_names
+from manychains.diagnostics import circles
 from manychains.diagnostics.blocks import check_draws
 from manychains.sampling.run import Run
 
@@ -43,8 +44,10 @@ def new_figure(rows: int, columns: int, size: tuple[float, float], **options: An
 
 def scalars_of(draws: Any) -> dict[str, tuple[Any, tuple[int, ...]]]:
     """For each scalar's name, its array and its index there."""
-    if isinstance(draws, Run) and (draws := draws.draws) is None:
-        raise ValueError("this run kept no draws to plot: sample again without keep_draws=False")
+    if isinstance(draws, Run):
+        if draws.draws is None:
+            raise ValueError("this run kept no draws to plot: sample without keep_draws=False")
+        draws = circles.unwrapped(draws.draws, draws._workings.angles)
     draws = check_draws(draws)
     leaves = jax.tree.leaves(draws)
     places = [(leaf, index) for leaf in leaves for index in np.ndindex(leaf.shape[2:])]

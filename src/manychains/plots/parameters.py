@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from manychains.core.angles import TURN
 from manychains.core.arrays import as_arrays
 from manychains.core.checks import check_choice
 from manychains.core.pytrees import scalar_names
@@ -57,8 +58,11 @@ def gather(
         for (name, own), colour in zip(scalars.items(), _COLOURS, strict=False)
     ]
     labelled, true = _check_labels(labels, chosen, known), _check_truths(truths, known)
+    circular = {x for run in runs.values() if isinstance(run, Run) for x in run._workings.angles}
     parameters = []
     for name in chosen:
+        if circular & {*arrays_of([name])}:
+            _align(name, layers, true)
         columns = [layer.columns[name] for layer in layers if name in layer.columns]
         view, ruler = _axis(columns, true.get(name), tail)
         notes = _unseen(columns, view)
@@ -68,6 +72,14 @@ def gather(
 
 def finite(column: np.ndarray) -> np.ndarray:
     return column[~np.isnan(column)]
+
+
+def _align(name: str, layers: list[Layer], truths: dict[str, float]) -> None:
+    """Turn every run's draws of an angle, and its true value, to lie by the first run's."""
+    holders: list[Any] = [layer.columns for layer in layers if name in layer.columns]
+    centre = np.nanmean(holders[0][name])
+    for holder in holders + [truths] * (name in truths):
+        holder[name] = holder[name] - TURN * np.round((np.nanmean(holder[name]) - centre) / TURN)
 
 
 def _check_runs(draws: Any, overlay: bool) -> dict[str, Any]:

@@ -82,8 +82,9 @@ def complete(
 
     shape = store.contents.chains, length
     folder = str(home.folder) if isinstance(home, Checkpoint) else None
+    model = {"logdensity": chains.functions[0], "keep": chains.functions[1], "data": chains.data}
     workings = Workings(
-        shape, verdict.table, chains.seconds, go_on, chains, folder, store.contents.angles
+        shape, verdict.table, chains.seconds, go_on, chains, folder, store.contents.angles, model
     )
     untuned = isinstance(home, Checkpoint) and home.restarting
     kernel = None if untuned else map_functions(strongly, detach(chains.warmup.kernel))

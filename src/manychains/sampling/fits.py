@@ -2,11 +2,12 @@
 
 import dataclasses
 import operator
-from collections.abc import Iterator
-from typing import NoReturn
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from manychains.adaptation.adaptive import detach
 from manychains.core.info import Info
@@ -26,11 +27,18 @@ class Fit:
     verdict: Verdict
     kernel: Kernel | None = None
     warmup: int = 0
+    angles: tuple[str, ...] = ()
+    model: Mapping[str, Any] | None = None  # with this one's data
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"model": None}
 
 
 @pytree
 class Fits:
     """One model fitted to each of many data sets. `fits[i]` is the `Run` of one of them.
+
+    A slice, a mask or a list of indices picks some of them, which are then numbered afresh.
 
     Attributes:
         draws: NumPy arrays with leading axes (data set, chain, draw). Those of a data set that
@@ -52,16 +60,32 @@ class Fits:
     def problems(self) -> list[tuple[str, ...]]:
         return [fit.verdict.problems for fit in self._fits]
 
+    def table(self, *, quantiles: Sequence[float] | None = None) -> dict[str, np.ndarray]:
+        """All the summaries as columns, for `pandas.DataFrame`, with a row for each data set and
+        parameter. Their own columns follow "data_set", "name" and "converged"."""
+        rows = [
+            {"data_set": index, "name": name, "converged": run.converged} | summary._row(row)
+            for index, run in enumerate(self)
+            for summary in [run.summary(quantiles=quantiles)]
+            for row, name in enumerate(summary.names)
+        ]
+        return {column: np.array([row[column] for row in rows]) for column in next(iter(rows), ())}
+
     def __len__(self) -> int:
         return len(self._fits)
 
     def __iter__(self) -> Iterator[Run]:
         return map(self.__getitem__, range(len(self)))
 
-    def __getitem__(self, index: int) -> Run:
-        fit = self._fits[operator.index(index)]
+    def __getitem__(self, index: int | slice | ArrayLike) -> Any:
+        chosen = np.arange(len(self))[index]  # type: ignore[index]
         draws, stats = jax.tree.map(operator.itemgetter(index), (self.draws, self.stats))
-        workings = Workings(self._shape[1:], fit.verdict.table, {}, _refuse)
+        if chosen.ndim:
+            return Fits(draws, stats, tuple(self._fits[i] for i in chosen))
+        fit = self._fits[chosen]
+        workings = Workings(
+            self._shape[1:], fit.verdict.table, {}, _refuse, angles=fit.angles, model=fit.model
+        )
         judged = fit.verdict.converged, fit.verdict.problems, fit.verdict.stopped_by
         return Run(draws, stats, fit.kernel and detach(fit.kernel), fit.warmup, *judged, workings)
 
@@ -74,8 +98,11 @@ class Fits:
         troubled = {index: own[0] for index, own in enumerate(self.problems) if own}
         worst = sorted(troubled, key=lambda i: self._fits[i].verdict.converged)[:_SHOWN]
         lines = [f"Data set {index}: {troubled[index]}" for index in worst]
-        if more := len(troubled) - len(worst):
-            lines.append(f"{more:,} more of the {len(self):,} data sets have some: see .problems.")
+        if len(troubled) > len(worst):
+            lines.append(
+                f"In all, {len(troubled):,} of the {len(self):,} data sets have problems, which "
+                f"for {np.sum(~self.converged):,} cast doubt on the draws: see .problems."
+            )
         return lines
 
     def __repr__(self) -> str:

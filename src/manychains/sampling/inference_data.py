@@ -1,6 +1,6 @@
 """All that ArviZ can use of a run and of its model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ from manychains.core.checks import check_key
 from manychains.core.described import Described, Labels, described_by
 from manychains.core.info import Info
 from manychains.core.pytrees import PyTree
+from manychains.diagnostics import circles
 from manychains.storage import export
 from manychains.storage.pointwise import map_batches, map_draws
 
@@ -23,6 +24,7 @@ def inference_data(
     predictive: jax.Array | None,
     dims: Mapping[str, Sequence[str]] | None,
     coords: Mapping[str, Sequence] | None,
+    angles: Collection[str],
 ) -> Any:
     """`model` has the `logdensity` and `data` of the run, as far as they are known."""
     for name, given in {"model": model, "dims": dims or {}, "coords": coords or {}}.items():
@@ -58,7 +60,7 @@ def inference_data(
     if labels.coords is None and coords is None:  # programs rely on the posterior's plain names
         known = {name: own for name, own in known.items() if name in extra.get("observed_data", ())}
     labels = Labels(known | dict(dims or {}), (labels.coords or {}) | dict(coords or {}))
-    return export.to_arviz(draws, stats, extra, labels)
+    return export.to_arviz(circles.unwrapped(draws, angles), stats, extra, labels)
 
 
 def _check_described(described: Described | None, whole: bool, purpose: str) -> None:

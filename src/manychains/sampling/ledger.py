@@ -1,6 +1,8 @@
 """The draws and the verdict of each data set, as they come in."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from operator import itemgetter
 
 import jax
@@ -77,7 +79,7 @@ class Ledger:
         if all(isinstance(fit, str) for fit in self.fits.values()):
             raise ValueError(f"no data set could be fitted. In the first, {self.fits[0]}")
 
-    def close(self) -> Fits:
+    def close(self, functions: dict[str, Callable | None]) -> Fits:
         fits, blank = [], None
         for index, fit in sorted(self.fits.items()):
             if isinstance(fit, str):
@@ -85,7 +87,8 @@ class Ledger:
                     whole[index] = np.nan if whole.dtype.kind == "f" else 0
                 blank = blank or summary(jax.tree.map(lambda x: x[0] + np.nan, self.arrays[0]))
                 fit = Fit(Verdict(blank, False, (f"This data set was not fitted: {fit}",), "draws"))
-            fits.append(fit)
+            model = functions | {"data": self.sets.given(index)}
+            fits.append(dataclasses.replace(fit, angles=self.model.angles, model=model))
         return Fits(self.arrays[0], self.arrays[1], tuple(fits))
 
     def _case(

@@ -37,10 +37,12 @@ class Workings:
     chains: Chains | None = None
     folder: str | None = None
     angles: tuple[str, ...] = ()  # the names of the circular leaves
+    model: Mapping[str, Any] | None = None  # the "logdensity", "keep" and "data"
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds neither the model nor what was compiled from it."""
-        return vars(self) | {"go_on": functools.partial(_refuse, self.folder), "chains": None}
+        go_on = functools.partial(_refuse, self.folder)
+        return vars(self) | {"go_on": go_on, "chains": None, "model": None}
 
 
 def _refuse(folder: str | None, *_: Any) -> "Run":
@@ -136,7 +138,8 @@ class Run:
         """The draws as `posterior` and the statistics, by ArviZ's names, as `sample_stats`.
 
         A NumPyro or PyMC model adds its `observed_data` and its labels. The result is an
-        `xarray.DataTree` with ArviZ 1, and an `InferenceData` before it.
+        `xarray.DataTree` with ArviZ 1, and an `InferenceData` before it. Angles are given within
+        half a turn of their mean.
 
         Args:
             log_likelihood: True adds that of each observation of a NumPyro or PyMC model, for
@@ -149,10 +152,8 @@ class Run:
             model: For a run that was loaded or unpickled: what `from_pymc` or `from_numpyro`
                 returns, or `{"data": data}`.
         """
-        if model is None and (chains := self._workings.chains) is not None:
-            logdensity, keep, *_ = chains.functions
-            model = {"logdensity": logdensity, "keep": keep, "data": chains.data}
-        options = log_likelihood, predictive, dims, coords
+        model = self._workings.model if model is None else model
+        options = log_likelihood, predictive, dims, coords, self._workings.angles
         return inference_data(self._kept("to_arviz"), self.stats, model or {}, *options)
 
     def _kept(self, purpose: str) -> PyTree:

@@ -128,6 +128,6 @@ def sample_each(
             own, ends = jax.random.fold_in(key, index), PerChain(ledger.ends[index])
             ledger.replace(index, sample(own, logdensity, ends, data=sets.given(index), **options))
             bar.update("fitting again", done, len(again))
-    fits = ledger.close()
+    fits = ledger.close({"logdensity": logdensity, "keep": keep})
     warn(fits._digest())
     return fits

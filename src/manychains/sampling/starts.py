@@ -210,12 +210,13 @@ def explain_failure(chain: int, position: PyTree, target: Target, retried: bool)
 
     faulty = [text for index, text in enumerate(shown[:200]) if mends(index)]
     kind = "NaN" if np.isnan(value) else "infinite" if value > 0 else "zero (logdensity is -inf)"
+    data = zip(leaf_names(target.data, "data"), jax.tree.leaves(target.data), strict=True)
+    gaps = [f"{name} in data holds NaN" for name, leaf in data if np.isnan(leaf).any()]
     hints = f"{remedy}, or declare the parameter's range with constraints="
-    for name, leaf in zip(
-        leaf_names(target.data, "data"), jax.tree.leaves(target.data), strict=True
-    ):
-        if np.isnan(leaf).any():
-            hints += f". Note that {name} in data holds NaN"
+    if gaps and faulty:
+        hints += f". Note that {_some(gaps)}"
+    elif gaps:  # no other start would do, so that is the likely cause
+        hints = f"{_some(gaps)}: drop or fill those entries. If they are masked: {hints}"
     return f"{opening}: the density is {kind} at {_some(faulty or shown)}. {hints}"
 
 
