@@ -17,9 +17,7 @@ nitpicky = True
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes_action = (
-    "D"  # dashes alone, so that a message can be found by its own characters
-)
+smartquotes_action = "D"  # dashes alone, so that a message can be found by its own characters
 
 default_role = "literal"  # docstrings put code in single backticks
 autodoc_typehints = "none"

@@ -14,7 +14,7 @@ from jax.ad_checkpoint import checkpoint_name
 from manychains.core.kernel import Kernel, is_floating, map_kernels
 from manychains.core.pytrees import PyTree
 from manychains.core.target import Target
-from manychains.kernels.metropolis import Metropolis, Proposal, select
+from manychains.kernels.metropolis import Metropolis, Proposal, proposes_once, select
 
 PROPOSAL = "proposal"  # the name by which a checkpoint may keep one
 
@@ -71,6 +71,4 @@ _unless_differentiated.defjvp(lambda values, tangents: (values[1], tangents[1]),
 
 def guard(kernel: Kernel) -> Kernel:
     """Guard every nested kernel that takes the shared accept step."""
-    return map_kernels(
-        lambda inner: Guarded(inner) if type(inner).step is Metropolis.step else inner, kernel
-    )
+    return map_kernels(lambda inner: Guarded(inner) if proposes_once(inner) else inner, kernel)

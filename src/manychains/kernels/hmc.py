@@ -63,6 +63,10 @@ class HMC(Metropolis[VectorState], GradientKernel):
         state, tally = lax.fori_loop(jnp.int32(0), jnp.int32(self.trajectories), again, first)
         return state, infos.close(tally)
 
+    @property
+    def _proposes_once(self) -> bool:
+        return self.trajectories is None
+
     def propose(
         self, key: jax.Array, state: VectorState, target: Target, stride: jax.Array | float = 1.0
     ) -> Proposal:

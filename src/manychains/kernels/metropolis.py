@@ -41,6 +41,15 @@ class Metropolis(Kernel[S]):
         info = {"acceptance": probability, "logdensity": state.logdensity}
         return state, info | defects(proposal.state.logdensity, proposal.correction) | proposal.info
 
+    @property
+    def _proposes_once(self) -> bool:
+        return type(self).step is Metropolis.step
+
+
+def proposes_once(kernel: Kernel) -> bool:
+    """Whether its step is one proposal and one accept step, and nothing else."""
+    return isinstance(kernel, Metropolis) and kernel._proposes_once
+
 
 def acceptance_probability(state: PyTree, proposal: Proposal) -> jax.Array:
     """Zero where the ratio is NaN or the proposed density is infinite."""

@@ -26,6 +26,7 @@ from manychains.kernels.metropolis import (
     Proposal,
     acceptance_probability,
     is_accepted,
+    proposes_once,
     select,
 )
 from manychains.kernels.one_at_a_time import OneAtATime
@@ -169,12 +170,7 @@ def check_scorable(kernel: Kernel) -> Kernel:
         reason = "its number of leapfrog steps is random. Fix it with hmc(steps=)"
     elif isinstance(kernel, RiemannianHMC):
         reason = "derivatives cannot follow its implicit steps. Use hmc(steps=)"
-    elif type(kernel).step is Metropolis.step or type(kernel) in (
-        Block,
-        Cycle,
-        Mixture,
-        OneAtATime,
-    ):
+    elif proposes_once(kernel) or type(kernel) in (Block, Cycle, Mixture, OneAtATime):
         return kernel
     elif isinstance(kernel, Conditional):
         reason = (
