@@ -5,7 +5,7 @@ PARALLEL := -q -n auto --maxprocesses 8 --dist worksteal
 PYTEST := $(BIN)/python -m pytest $(PARALLEL)
 CORE := tests/core tests/kernels tests/sampling tests/test_surface.py
 
-.PHONY: example test test-core test-lowest test-manual test-slow test-install lint docs surface benchmark
+.PHONY: example test test-core test-lowest test-manual test-claims test-slow test-install lint docs surface benchmark
 
 example: $(VENV)/.installed
 	$(BIN)/python examples/probit.py
@@ -24,8 +24,12 @@ test-lowest: $(VENV)/.installed-install
 test-manual: $(VENV)/.installed-test
 	$(PYTEST) -m manual
 
+# An empty XLA_FLAGS leaves the optimiser on, as users have it.
+test-claims: $(VENV)/.installed-test
+	XLA_FLAGS= $(PYTEST) -m "slow and claim"
+
 test-slow: $(VENV)/.installed-test
-	XLA_FLAGS= $(PYTEST) -m slow  # these run long enough for optimised code to pay
+	XLA_FLAGS= $(PYTEST) -m slow $(ARGS)
 
 test-install: $(VENV)/.installed-install
 	$(BIN)/python tests/install.py $(ARGS)

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import zlib
 from importlib.metadata import version
 
 # Tests wait on the compiler far more than on what it compiles.
@@ -21,6 +22,18 @@ jax.config.update("jax_enable_x64", True)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--one-in", type=int, default=1, metavar="N", help="run one test in so many")
+
+
+def pytest_collection_modifyitems(config, items):
+    """The library's source decides which, so that over a few changes all of them run."""
+    if (count := config.getoption("one_in")) > 1:
+        files = sorted((config.rootpath / "src").rglob("*.py"))
+        turn = zlib.crc32(b"".join(file.read_bytes() for file in files)) % count
+        items[:] = [item for item in items if zlib.crc32(item.nodeid.encode()) % count == turn]
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,4 +1,4 @@
-"""Install the last commit as users do, with no extras, and try it outside the checkout.
+"""Install the project as users do, with no extras, and try it outside the checkout.
 
     python tests/install.py python3.11 python3.13
 
@@ -21,7 +21,7 @@ UV = shutil.which(
     "uv", path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()])
 )
 SOURCES = "wheel", "sdist", "git"
-EXTRAS = "plots", "arviz", "numpyro", "storage"
+EXTRAS = "plots", "arviz", "numpyro", "pymc", "storage"
 
 # This follows the README's example, whose names it uses.
 CHECKS = """
@@ -35,6 +35,7 @@ for extra, attempt in [
     ("plots", lambda: mc.plots.trace(run)),
     ("arviz", run.to_arviz),
     ("numpyro", lambda: mc.from_numpyro(print)),
+    ("pymc", mc.from_pymc),
     ("storage", lambda: mc.load("results")),
     ("storage", lambda: mc.sample(jax.random.key(0), jnp.sin, 0.0, checkpoint="results")),
 ]:
@@ -53,6 +54,16 @@ def call(*command, cwd, code=0):
     done = subprocess.run(list(map(str, command)), timeout=900, **options)
     assert done.returncode == code, f"{command} gave {done.returncode}\n{done.stdout}{done.stderr}"
     return done.stdout + done.stderr
+
+
+def snapshot(folder):
+    """A repository of the project's files as they are now, less those that git ignores."""
+    call("git", "init", "--quiet", "--bare", bare := folder.with_suffix(".git"), cwd=folder.parent)
+    git = "git", "--git-dir", bare, "--work-tree", ROOT, "-c", "user.name=test", "-c", "user.email="
+    call(*git, "add", "--all", cwd=ROOT)
+    call(*git, "commit", "--quiet", "--message", "Snapshot", cwd=ROOT)
+    call("git", "clone", "--quiet", bare, folder, cwd=folder.parent)
+    return folder
 
 
 def build(clone):
@@ -98,8 +109,7 @@ def main():
     if UV is None:
         parser.error('this needs uv: pip install ".[install]"')
     with tempfile.TemporaryDirectory() as scratch:
-        call("git", "clone", "--quiet", ROOT, clone := Path(scratch, "clone"), cwd=scratch)
-        requirements = build(clone)
+        requirements = build(clone := snapshot(Path(scratch, "clone")))
         for python in options.pythons:
             for source in options.sources:
                 with tempfile.TemporaryDirectory(dir=scratch) as home:

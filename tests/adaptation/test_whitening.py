@@ -261,6 +261,7 @@ def test_crossed_effects_need_more_than_a_diagonal_factor(monkeypatch):
     assert cost(fit(CROSSED, "centred")) > 1.4 * cost(run)
 
 
+@pytest.mark.claim
 @slow
 @pytest.mark.parametrize("bits", [64, 32])
 @pytest.mark.parametrize("name", ["SEPARATE", "CROSSED", "WALKS", "SPLINES"])
@@ -275,6 +276,7 @@ def test_the_defaults_are_right_and_quick_on_every_seed(name, bits):
         assert_right_and_quick(model, run, times=4)
 
 
+@pytest.mark.claim
 @slow
 def test_a_mild_funnel_is_whitened_once_sampling_diverges(monkeypatch):
     def runs():

@@ -277,6 +277,7 @@ print(json.dumps(summed.summary().mean.tolist()))
 """
 
 
+@pytest.mark.claim
 @pytest.mark.slow
 def test_a_run_on_devices_pools_over_them_and_over_processes(launch, tmp_path):
     """Fourteen chains on four devices leave spare ones."""

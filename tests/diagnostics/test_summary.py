@@ -195,6 +195,7 @@ def test_a_strided_view_is_never_copied_whole():
     assert peak < draws.nbytes / 2
 
 
+@pytest.mark.claim
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", [(4, 2000), (16, 1250), (64, 312), (512, 40)])
 @pytest.mark.parametrize("coefficient", [-0.7, 0, 0.7])

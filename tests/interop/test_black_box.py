@@ -52,6 +52,7 @@ def assert_banana(seed):
     assert_moments(run.draws, [0, 1], [1, 2.01])
 
 
+@pytest.mark.claim
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_thin_curve_is_sampled_by_default(seed):

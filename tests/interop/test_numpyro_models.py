@@ -224,6 +224,7 @@ MODELS = [
 ]  # fmt: skip
 
 
+@pytest.mark.claim
 @slow
 @pytest.mark.parametrize("model", MODELS, ids=range(len(MODELS)))
 def test_the_draws_agree_with_numpyro_s_own(model):

@@ -134,6 +134,7 @@ def zoo(pm):
     )
 
 
+@pytest.mark.claim
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.parametrize("index", range(10))
@@ -177,6 +178,7 @@ def test_discrete_and_circular_variables(pm):
     assert run.summary()["angle"]["sd"] < 0.6
 
 
+@pytest.mark.claim
 @pytest.mark.slow
 def test_bambi_has_its_usual_intercept_and_sufficient_statistics():
     import bambi

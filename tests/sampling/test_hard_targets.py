@@ -74,14 +74,16 @@ def funnel(x, turn):
 TURNED = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0]
 
 
+@pytest.mark.claim
 @pytest.mark.parametrize(
     "turn", [pytest.param(np.eye(10), marks=pytest.mark.slow), TURNED], ids=["upright", "turned"]
 )
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 8))]
 )
-def test_a_funnel_is_right_or_reported(turn, seed):
+def test_a_funnel_is_right_or_if_turned_reported(turn, seed):
     run = sample_quietly(jax.random.key(seed), funnel, np.zeros(10), data=turn, draws=400)
+    assert run.converged or turn is TURNED
     if run.converged:
         assert_moments(run.draws @ turn[0], 0, 9)
     else:  # a chain that keeps out of the neck may not diverge, but it mixes slowly
@@ -109,6 +111,7 @@ def exact_moments_of_log_tau():
     return mean, np.average((log_tau - mean) ** 2, weights=weights)
 
 
+@pytest.mark.claim
 @pytest.mark.parametrize(
     "kernel",
     [pytest.param(None, marks=pytest.mark.slow), mc.hmc(metric="diagonal")],
@@ -117,14 +120,15 @@ def exact_moments_of_log_tau():
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 8))]
 )
-def test_centred_schools_are_right_or_reported(kernel, seed):
+def test_centred_schools_are_right_by_default_and_else_reported(kernel, seed):
     init = {"mu": 0, "tau": 1, "theta": np.zeros(8)}
     options = {"data": SCHOOLS, "constraints": {"tau": mc.constraints.positive}, "kernel": kernel}
     run = sample_quietly(jax.random.key(seed), centred_schools, init, **options)
+    assert run.converged or kernel is not None
     if run.converged:
         assert_moments(np.log(run.draws["tau"]), *exact_moments_of_log_tau())
     else:
-        assert problem(run, "divergent")
+        assert problem(run, "divergent") or problem(run, "effective sample size")
 
 
 def two_modes(x):

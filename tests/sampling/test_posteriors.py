@@ -22,6 +22,7 @@ def measures(posterior, seed, logdensity=None):
     return accuracy.measure(run.draws)
 
 
+@pytest.mark.claim
 @needs_data
 @pytest.mark.parametrize("name", NAMES)
 def test_the_defaults_are_right(name):

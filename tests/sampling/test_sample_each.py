@@ -134,6 +134,7 @@ def test_constraints_keep_thinning_and_random_starts(capsys):
         assert_moments(run.draws, 0, shape)
 
 
+@pytest.mark.claim
 @pytest.mark.slow
 @pytest.mark.parametrize(("prior_variance", "passes"), [(1.0, True), (0.5, False)])
 def test_calibration_can_fit_with_it(prior_variance, passes):

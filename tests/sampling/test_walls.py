@@ -42,6 +42,7 @@ OTHERS = {
 }
 
 
+@pytest.mark.claim
 @pytest.mark.parametrize(
     "kernel", [WALK, *(pytest.param(k, id=name, marks=slow) for name, k in OTHERS.items())]
 )

@@ -53,6 +53,7 @@ KERNELS = cases.KERNELS | {
 QUICK = "pseudo-marginal", "tempering"
 
 
+@pytest.mark.claim
 @pytest.mark.parametrize(
     "name", [pytest.param(k, marks=() if k in QUICK else slow) for k in KERNELS]
 )
@@ -60,6 +61,7 @@ def test_every_exact_kernel_passes(name):
     assert invariance(KERNELS[name]).p_value > LEVEL
 
 
+@pytest.mark.claim
 @slow
 @pytest.mark.parametrize("kernel", [None, mc.nuts(), mc.slice_sampler()], ids=str)
 def test_kernels_pass_as_warm_up_leaves_them(kernel):

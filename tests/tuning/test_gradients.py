@@ -66,6 +66,7 @@ def assessor(kernel, logdensity, positions, objective, estimator=None):
     return lambda flat: jax.device_get(assess(flat, positions)), np.asarray(flat)
 
 
+@pytest.mark.claim
 @pytest.mark.parametrize(
     ("objective", "kernel"),
     [
