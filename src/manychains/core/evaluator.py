@@ -54,7 +54,8 @@ class Evaluator:
                 error.add_note(f"The black box failed on {count} positions, but on none alone.")
                 raise
 
-        results, tasks = [], [(*work, rows(index), *rest) for index in range(count)]
+        results = []
+        tasks: list[tuple] = [(*work, rows(index), *rest) for index in range(count)]
         with contextlib.ExitStack() as stack:
             answers: list[Callable] = [functools.partial(_evaluate, *task) for task in tasks]
             if self.executor is not None:

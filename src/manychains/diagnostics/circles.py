@@ -20,12 +20,11 @@ def flags(tree: PyTree, circular: Collection[str], leading_axes: int = 0) -> np.
 def unwrapped(draws: PyTree, circular: Collection[str]) -> PyTree:
     """With each `circular` array within half a turn of its mean, for tools that know no angles."""
     leaves, structure = jax.tree.flatten(draws)
-    return structure.unflatten(
-        angles.about(angles.mean_direction(own := np.asarray(leaf), (0, 1)), own, np.True_)
-        if name in circular
-        else leaf
-        for name, leaf in zip(leaf_names(draws), leaves, strict=True)
-    )
+    for index, name in enumerate(leaf_names(draws)):
+        if name in circular:
+            own = np.asarray(leaves[index])
+            leaves[index] = angles.about(angles.mean_direction(own, (0, 1)), own, np.array(True))
+    return jax.tree.unflatten(structure, leaves)
 
 
 def statistics(block: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:

@@ -1,6 +1,5 @@
 """Hamiltonian Monte Carlo."""
 
-import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -51,7 +50,9 @@ class HMC(Metropolis[VectorState], GradientKernel):
     def step(
         self, key: jax.Array, state: VectorState, target: Target, **options: Scalar
     ) -> tuple[VectorState, Info]:
-        once = functools.partial(super().step, target=target, **options)
+        def once(key: jax.Array, state: VectorState) -> tuple[VectorState, Info]:
+            return Metropolis.step(self, key, state, target, **options)
+
         if self.trajectories is None:
             return once(key, state)
 
