@@ -220,8 +220,9 @@ def test_a_leg_that_outlasts_the_limit_is_given_up(monkeypatch):
         thread.join()
 
 
+@pytest.mark.parametrize("scale", [None, 1.0])
 def test_warm_up_leaves_half_of_the_time_unless_a_later_sitting_can_finish_it(
-    tmp_path, monkeypatch
+    scale, tmp_path, monkeypatch
 ):
     """The clock here counts legs, each of one draw."""
     ticks, advance = itertools.count(), driver.Chains.advance
@@ -236,9 +237,10 @@ def test_warm_up_leaves_half_of_the_time_unless_a_later_sitting_can_finish_it(
     monkeypatch.setattr(clock, "_GRACE_SECONDS", np.inf)
     for module in clock, stopping:
         monkeypatch.setattr(module, "time", now)
-    options = {"kernel": mc.random_walk(), "warmup": None, "until": {"max_seconds": 40}}
+    options = {"kernel": mc.random_walk(scale), "warmup": None, "until": {"max_seconds": 40}}
     run = walk(**options, draws=1000)
-    assert 18 <= run.shape[1] <= 22 and any("cut short" in text for text in run.problems)
+    assert 18 <= run.shape[1] <= (25 if scale else 22)  # with nothing to learn, it ends at once
+    assert any("cut short" in text for text in run.problems)
     assert walk(**options, draws=1000, checkpoint=tmp_path).shape[1] == 0
 
 

@@ -119,9 +119,10 @@ class Warmup:
         return self._begin(PHASES.index("slow"), latest, diverged)
 
     def hurry(self, latest: Records) -> Self:
-        """Go to the final phase at once; or, when told again, to the end."""
+        """Go to the final phase at once; or to the end, if told again or if nothing is learned."""
+        again = self.hurried or not find(Adaptive, self.kernel)
         warmup = self._with(budget=0, fresh=0, repeats=_MOST_REPEATS, hurried=self.hurried + 1)
-        return warmup._begin(PHASES.index("final") + self.hurried, latest)
+        return warmup._begin(len(PHASES) if again else PHASES.index("final"), latest)
 
     def is_outdated_by(self, logdensities: Array) -> bool:
         """Whether a chain has since found a mode far higher than any that this warm-up saw."""
