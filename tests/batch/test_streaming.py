@@ -220,6 +220,19 @@ def test_a_leg_that_outlasts_the_limit_is_given_up(monkeypatch):
         thread.join()
 
 
+def test_a_warm_up_that_records_nothing_is_still_waited_for(monkeypatch):
+    ready, advance = [], driver.Chains.advance
+
+    def watched(*arguments):
+        chains = advance(*arguments)
+        ready.append(all(leaf.is_ready() for leaf in jax.tree.leaves(chains.states)))
+        return chains
+
+    monkeypatch.setattr(driver.Chains, "advance", watched)
+    walk(kernel=mc.random_walk(1.0), warmup=100_000, draws=10)
+    assert len(ready) > 1 and all(ready)
+
+
 @pytest.mark.parametrize("scale", [None, 1.0])
 def test_warm_up_leaves_half_of_the_time_unless_a_later_sitting_can_finish_it(
     scale, tmp_path, monkeypatch
