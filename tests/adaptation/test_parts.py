@@ -49,6 +49,7 @@ def idle(self, state, kernel, window):
     return state, kernel
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("factor", "kernel", "bound", "removal"),
     [
@@ -114,6 +115,7 @@ HIERARCHY = {"theta": STARTS[:, 2:], "mu": STARTS[:, 0], "log_tau": STARTS[:, 1]
 OBSERVED = np.linspace(-5, 8, SIZE - 2)
 
 
+@pytest.mark.slow
 def test_a_centred_hierarchy_needs_whitening(monkeypatch):
     run = fit(hierarchy, HIERARCHY, data=OBSERVED)
     assert run.converged
@@ -128,6 +130,7 @@ def funnel(x):
     return -(x[0] ** 2) / 2 + jnp.sum(jax.scipy.stats.logistic.logpdf(effects) - x[0])
 
 
+@pytest.mark.slow
 def test_a_funnel_needs_the_scaling(monkeypatch):
     run = fit(funnel)
     assert run.converged
@@ -172,6 +175,7 @@ def test_a_walled_target_needs_shorter_trajectories(monkeypatch):
     assert cost(run) < 100 < cost(fit(logdensity, abs(STARTS[:, :6]), draws=1000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bits", "height"), [(64, 150), (32, 80)])
 def test_chains_come_down_an_exponential_wall_by_themselves(bits, height, monkeypatch):
     starts = STARTS[:, :3].copy()
@@ -226,6 +230,7 @@ def switching(x):
     return jnp.logaddexp(*(standard_normal(x[0] + side) for side in (-3, 3))) + log_gamma(x[1:])
 
 
+@pytest.mark.slow
 def test_a_coordinate_that_switches_needs_several_trajectories_in_a_draw(monkeypatch):
     several = fit(switching, draws=1000)
     assert_mean(several.draws[..., 0] > 0, 0.5)

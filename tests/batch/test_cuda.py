@@ -131,6 +131,8 @@ METHODS = {name: functools.partial(skewed, kernel) for name, kernel in KERNELS.i
 }
 
 
+@pytest.mark.slow
+@pytest.mark.claim
 @pytest.mark.parametrize("name", METHODS)
 def test_lowers_for_cuda(name, lower):
     text = lower(METHODS[name])

@@ -64,7 +64,8 @@ def finish(process):
     return json.loads(output or "null"), errors
 
 
-@pytest.mark.parametrize("kills", [2, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("kills", [pytest.param(2, marks=pytest.mark.claim), 20])
 def test_a_process_killed_at_random_moments_gives_identical_draws(kills, launch, tmp_path):
     whole, rng = uninterrupted(), np.random.default_rng(kills)
     total, lengths = whole.warmup + DRAWS, []
@@ -122,6 +123,8 @@ def sharded(launch, folder, **variables):
     return finish(launch(*script, JAX_NUM_CPU_DEVICES=3, JAX_ENABLE_X64=1, **variables))[0]
 
 
+@pytest.mark.slow
+@pytest.mark.claim
 def test_chains_shard_over_devices_and_resume_on_one(launch, tmp_path, monkeypatch):
     assert sharded(launch, tmp_path)["shards"] == [3, 3, 3]  # eight chains and a spare
     assert_begins(uninterrupted(checkpoint=tmp_path), in_groups_of(3, monkeypatch))
@@ -303,6 +306,7 @@ assert not jax.sharding.get_abstract_mesh().empty
 """
 
 
+@pytest.mark.slow
 def test_a_mesh_of_the_user_s_is_set_aside(launch):
     process = launch("-c", MESHED, JAX_NUM_CPU_DEVICES=2)
     _, errors = process.communicate()

@@ -110,6 +110,7 @@ def test_run_chains_sees_a_change_in_a_conditional():
 WALK = mc.random_walk(1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "use",
     [

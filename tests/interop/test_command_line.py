@@ -131,6 +131,7 @@ def test_a_file_may_parse_arguments_and_use_names_like_ours(tmp_path, monkeypatc
     assert read_model(path) == {"logdensity": abs, "init": 3}
 
 
+@pytest.mark.slow
 def test_the_check_of_a_device_passes_and_catches_products_of_three_digits(call, monkeypatch):
     code, output, _ = call("check --only products --json")
     [row] = json.loads(output)["checks"]

@@ -126,6 +126,8 @@ def test_keeps_its_target_and_compiles_once(kernel):
     assert not events
 
 
+@pytest.mark.slow
+@pytest.mark.claim
 @each_kernel
 def test_keeps_its_target_in_float32(kernel, float32):
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):

@@ -39,6 +39,7 @@ def test_random_walk_on_a_normal(scale, correlation):
     assert_mean(1 - np.diff(draws) ** 2 / 2, correlation, rounding=0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [None, mc.random_walk(), mc.slice_sampler(), mc.nuts()], ids=str)
 def test_normal_inside_a_disc(kernel):
     precision = np.linalg.inv([[3.0, -2.0], [-2.0, 3.0]])

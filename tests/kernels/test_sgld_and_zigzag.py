@@ -49,6 +49,7 @@ def assert_alike(draws, reference, bias=0.0):
         assert np.all(np.abs(gap) < SIGMAS * error + bias) and np.all(error < 0.05)
 
 
+@pytest.mark.slow
 def test_sgld_matches_the_default_sampler_and_says_it_is_approximate(reference, monkeypatch):
     monkeypatch.setattr(mode_search, "_NUMBERS_AT_ONCE", 450)  # so the rows come in uneven runs
     kernel = mc.sgld(loglikelihood, batch_size=20)

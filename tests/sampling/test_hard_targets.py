@@ -74,13 +74,10 @@ def funnel(x, turn):
 TURNED = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.claim
-@pytest.mark.parametrize(
-    "turn", [pytest.param(np.eye(10), marks=pytest.mark.slow), TURNED], ids=["upright", "turned"]
-)
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 8))]
-)
+@pytest.mark.parametrize("turn", [np.eye(10), TURNED], ids=["upright", "turned"])
+@pytest.mark.parametrize("seed", range(8))
 def test_a_funnel_is_right_or_if_turned_reported(turn, seed):
     run = sample_quietly(jax.random.key(seed), funnel, np.zeros(10), data=turn, draws=400)
     assert run.converged or turn is TURNED
@@ -111,15 +108,10 @@ def exact_moments_of_log_tau():
     return mean, np.average((log_tau - mean) ** 2, weights=weights)
 
 
+@pytest.mark.slow
 @pytest.mark.claim
-@pytest.mark.parametrize(
-    "kernel",
-    [pytest.param(None, marks=pytest.mark.slow), mc.hmc(metric="diagonal")],
-    ids=["default", "diagonal"],
-)
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 8))]
-)
+@pytest.mark.parametrize("kernel", [None, mc.hmc(metric="diagonal")], ids=["default", "diagonal"])
+@pytest.mark.parametrize("seed", range(8))
 def test_centred_schools_are_right_by_default_and_else_reported(kernel, seed):
     init = {"mu": 0, "tau": 1, "theta": np.zeros(8)}
     options = {"data": SCHOOLS, "constraints": {"tau": mc.constraints.positive}, "kernel": kernel}
