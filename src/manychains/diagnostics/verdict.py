@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jax.typing import DTypeLike
 
-from manychains.diagnostics import Summary, advice, faults, parameters
+from manychains.diagnostics import Summary, advice, divergences, faults, parameters
 from manychains.diagnostics.parameters import Positions
 from manychains.diagnostics.problems import listed
 from manychains.diagnostics.streaming import Digest
@@ -56,6 +56,11 @@ class Case:
     def hidden(self) -> Summary | None:
         """The table of the parameters, if the run's own is of something else."""
         return self.positions.table if self.filtered and self.positions.judgeable else None
+
+    @property
+    def diverged(self) -> bool:
+        """Whether divergences are among the doubts. Too few for that are no problem at all."""
+        return divergences.cast_doubt(self.evidence.totals, self.thinned)
 
     def unsettled(self) -> Iterator[str]:
         """The doubts that more draws could remove. `until` waits for these, and for no others."""
@@ -130,11 +135,6 @@ class Verdict:
             )
         table = dataclasses.replace(table, _notes=tuple(notes))
         return cls(table, not doubts, (*doubts, *cautions), stopped_by)
-
-    @property
-    def diverged(self) -> bool:
-        """Whether divergences are among the doubts. Too few for that are no problem at all."""
-        return any("had a divergent trajectory" in problem for problem in self.problems)
 
     def to_json(self) -> dict[str, Any]:
         """Plain values, with None for NaN and text for the infinities, which JSON lacks."""

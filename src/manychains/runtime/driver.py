@@ -101,9 +101,8 @@ class Chains:
                 used = slice(size), slice(group.stop - group.start)
 
                 def trim(buffers: PyTree, offset: int = offset, used: tuple = used) -> None:
+                    jax.block_until_ready(buffers)  # or legs could queue up, unseen by the clock
                     wanted = jax.tree.map(np.asarray, [buffers[part] for part in parts])
-                    if not jax.tree.leaves(wanted):  # or legs would queue up, unseen by the clock
-                        jax.block_until_ready(buffers)
                     if time.monotonic() > patience:  # nobody is waiting for this any more
                         raise OutOfTime
                     receive(group, offset, jax.tree.map(lambda x: x[used], wanted))

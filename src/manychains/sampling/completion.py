@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import itertools
 import time
+from typing import NamedTuple
 
 from manychains.adaptation.adaptive import detach, lean
 from manychains.core.black_box import boxes_in, hosting
@@ -33,6 +34,13 @@ from manychains.storage.snapshots import warmup_steps
 _TRIALS = 600, 1200, 2400  # draws of each chain, of which a fair fit needs about 200 to converge
 
 
+class _Reached(NamedTuple):
+    chains: Chains
+    length: int
+    verdict: Verdict
+    diverged: bool
+
+
 def complete(
     goal: Goal,
     chains: Chains,
@@ -55,19 +63,19 @@ def complete(
             if first and find(Fitted, chains.warmup.kernel) and not chains.warmup.budget:
                 chains, store = _tried_out(goal, progress, shared, chains, store)
                 home = store
-            chains, length, verdict = reach(chains, store, None, inspection)
+            chains, length, verdict, diverged = reach(chains, store, None, inspection)
             late = hosts.largest(time.monotonic() > goal.deadline)[0]
-            if first and not (verdict.converged or late) and (news := _news(chains, verdict)):
+            if first and not (verdict.converged or late) and (news := _news(chains, diverged)):
                 progress.note(f"{news}, so warm-up will go on")
                 home = store = type(home)(home.contents, hosts)
-                chains, length, verdict = reach(chains.resumed(verdict.diverged), store, None, None)
+                chains, length, verdict, _ = reach(chains.resumed(diverged), store, None, None)
         else:
             with home.held(chains) as (chains, store):
                 if home.restarting:
                     progress.note("the save is from other software, so warm-up will begin again")
                 if chains.step:
                     progress.note(f"resuming after {chains.step:,} steps")
-                chains, length, verdict = reach(chains, store, home, inspection)
+                chains, length, verdict, _ = reach(chains, store, home, inspection)
                 if length == store.length:
                     home.record(verdict, chains, length)
 
@@ -92,11 +100,11 @@ def complete(
     return Run._announce(store.read(length), kernel, warmup, verdict, workings)
 
 
-def _news(chains: Chains, verdict: Verdict) -> str:
+def _news(chains: Chains, diverged: bool) -> str:
     """What sampling has shown, if anything, that would have changed the warm-up."""
     if chains.found_better_mode():
         return "a chain has found a far better mode"
-    surprised = verdict.diverged and chains.warmup.foresaw_no_divergence
+    surprised = diverged and chains.warmup.foresaw_no_divergence
     return "trajectories have diverged" if surprised else ""
 
 
@@ -109,7 +117,7 @@ def _tried_out(
         if goal.most < draws:
             break
         trial = dataclasses.replace(goal, first=min(goal.first, draws), most=draws)
-        chains, _, verdict = _reach(trial, progress, shared, chains, store, None, None)
+        chains, _, verdict, _ = _reach(trial, progress, shared, chains, store, None, None)
         if verdict.table.converged or verdict.stopped_by == "max_seconds":
             break
         progress.note("the chains do not mix, so warm-up will go on")
@@ -125,7 +133,7 @@ def _reach(
     store: Store,
     saver: Checkpoint | None,
     inspection: Inspection | None,
-) -> tuple[Chains, int, Verdict]:
+) -> _Reached:
     """Stored draws are looked at as new ones would be, so resuming cannot move the end."""
     hosts = chains.placement.hosts
     stops, shortfall = list(goal.stops()), ""
@@ -162,7 +170,7 @@ def _reach(
         chains = dataclasses.replace(chains, doubts=chains.doubts + rounding)
     doubts = *chains.doubts, *chains.warmup.doubts, *goal.doubts(case.evidence.table)
     verdict = Verdict.on(dataclasses.replace(case, doubts=doubts, survey=survey), ending, shortfall)
-    return chains.spent("diagnosis", began), length, verdict
+    return _Reached(chains.spent("diagnosis", began), length, verdict, case.diverged)
 
 
 def _case(chains: Chains, store: Store, length: int, saver: Checkpoint | None) -> Case:

@@ -210,8 +210,8 @@ def explain_failure(chain: int, position: PyTree, target: Target, retried: bool)
 
     faulty = [text for index, text in enumerate(shown[:200]) if mends(index)]
     kind = "NaN" if np.isnan(value) else "infinite" if value > 0 else "zero (logdensity is -inf)"
-    data = zip(leaf_names(target.data, "the array "), jax.tree.leaves(target.data), strict=True)
-    gaps = [f"{name.strip()} in data holds NaN" for name, leaf in data if np.isnan(leaf).any()]
+    data = zip(leaf_names(target.data, ""), jax.tree.leaves(target.data), strict=True)
+    gaps = [f"{name or 'the array'} in data holds NaN" for name, x in data if np.isnan(x).any()]
     hints = f"{remedy}, or declare the parameter's range with constraints="
     if gaps and faulty:
         hints += f". Note that {_some(gaps)}"
