@@ -9,6 +9,7 @@ import pytest
 from exact import KEY, assert_mean, compilations, sample_quietly, standard_normal
 
 import manychains as mc
+from manychains.runtime import walls
 from manychains.runtime.widening import in_float64
 
 slow = pytest.mark.slow
@@ -58,6 +59,34 @@ def test_a_wall_far_out_cuts_nothing_and_a_run_without_nans_is_not_searched():
     with compilations() as compiled:
         mc.sample(KEY, standard_normal, INIT, kernel=WALK)
     assert not compiled
+
+
+@pytest.fixture
+def visits(monkeypatch):
+    """The step at which the search takes each of its draws."""
+    steps, positions_of = [], walls.positions_of
+    monkeypatch.setattr(walls, "positions_of", lambda x: steps.append(x.step) or positions_of(x))
+    return steps
+
+
+def test_the_search_does_not_grow_with_a_run_that_has_mixed(visits):
+    run = sample_quietly(KEY, broken_beyond, INIT, data=1.5, kernel=WALK, chains=16, draws=50_000)
+    assert wall(run)[:2] == ("b[1]", 1.5)
+    worth = (visits[-1] - visits[0]) / 50_000 * run.summary().ess_bulk.min()
+    assert 4096 <= worth < 4500  # effective draws; a quarter of the run has over 10,000
+
+
+def test_past_the_deadline_only_a_run_that_might_pass_is_searched(visits):
+    def until(**limits):
+        return sample_quietly(KEY, broken_beyond, INIT, data=1.5, kernel=WALK, until=limits)
+
+    until(max_draws=2000)  # compiles
+    visits.clear()
+    short = until(ess=1e12, max_seconds=1)
+    assert short.stopped_by == "max_seconds" and short.stats["nan"].any()
+    assert not short.converged and not visits
+    whole = until(max_seconds=1)
+    assert whole.stopped_by == "max_seconds" and wall(whole)[:2] == ("b[1]", 1.5)
 
 
 @slow

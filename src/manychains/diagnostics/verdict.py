@@ -58,6 +58,12 @@ class Case:
         return self.positions.table if self.filtered and self.positions.judgeable else None
 
     @property
+    def least_ess(self) -> float:
+        """In the bulk, of all that is kept or hidden. NaN if none has one."""
+        tables = [table for table in (self.evidence.table, self.hidden) if table is not None]
+        return np.fmin.reduce(np.hstack([table.ess_bulk for table in tables]), initial=np.nan)
+
+    @property
     def diverged(self) -> bool:
         """Whether divergences are among the doubts. Too few for that are no problem at all."""
         return divergences.cast_doubt(self.evidence.totals, self.thinned)

@@ -16,12 +16,13 @@ from manychains.core.kernel import Role
 from manychains.core.pytrees import PyTree
 from manychains.diagnostics import advice
 from manychains.diagnostics.faults import Survey
-from manychains.diagnostics.totals import Totals
+from manychains.diagnostics.verdict import Case
 from manychains.runtime.driver import Chains
 from manychains.runtime.landscape import Landscape
 from manychains.runtime.positions import positions_of
 
 _DRAWS, _MOST_NUMBERS = 2048, 2**22  # fresh draws, which take at most a quarter of the run's steps
+_SPACING = 2  # between them, in autocorrelation times: more would make them no more independent
 _NUDGES, _NUDGE = 4, 0.25  # for each draw; and in standard deviations
 # A wall that this share of nudges cross shifts a normal's mean by 0.01 sd: a usual run's error.
 _LEAST_SHARE = 0.001
@@ -32,9 +33,9 @@ _NEAR, _NEARER, _FALL = 2.0**-6, 2.0**-12, 0.2
 _FAR = 1e3  # in free coordinates, where every float has rounded onto its bound
 
 
-def survey(chains: Chains, totals: Totals, length: int) -> Survey:
+def survey(chains: Chains, case: Case, length: int) -> Survey:
     """Nothing is compiled or computed, unless the run met a NaN or an infinite density."""
-    model = chains.program.model
+    model, totals = chains.program.model, case.evidence.totals
     if model.logdensity is None or not (totals.total("nan") or totals.total("infinite")):
         return Survey()
     if boxes_in(chains.functions):  # the search would cost more evaluations than the run
@@ -52,7 +53,8 @@ def survey(chains: Chains, totals: Totals, length: int) -> Survey:
     at_bound = bool(totals.total("infinite")) and any(_infinite_at_bound(x, now) for x in views)
     if not totals.total("nan"):
         return Survey(infinite_at_bound=at_bound)
-    draws, generator = _fresh_draws(chains, now, length), np.random.default_rng(chains.seed)
+    draws = _fresh_draws(chains, now, length, case.least_ess)
+    generator = np.random.default_rng(chains.seed)
     with np.errstate(all="ignore"):
         found = [_search(view, draws, generator) for view in views]
     walls = tuple(wall for one in found for wall in one.walls)
@@ -60,13 +62,14 @@ def survey(chains: Chains, totals: Totals, length: int) -> Survey:
     return Survey(walls, searched, any(one.adjacent for one in found), at_bound)
 
 
-def _fresh_draws(chains: Chains, now: PyTree, length: int) -> PyTree:
+def _fresh_draws(chains: Chains, now: PyTree, length: int, ess: float) -> PyTree:
     """Whole positions, which the run may not have kept. The chains are left as they were."""
     count, numbers = chains.placement.chains, sum(leaf.size for leaf in jax.tree.leaves(now))
     rounds = min(_DRAWS // count, _MOST_NUMBERS // numbers, length // 4)
-    found = [now]
+    spacing = np.fmin(length // (4 * max(rounds, 1)), np.ceil(_SPACING * count * length / ess))
+    found, spacing = [now], int(chains.placement.hosts.largest(spacing)[0])
     for _ in range(rounds):
-        chains = chains.advance(length // (4 * rounds), chains.thin, lambda *_: None)
+        chains = chains.advance(spacing, chains.thin, lambda *_: None)
         found.append(positions_of(chains))
     return jax.tree.map(lambda *rows: np.concatenate(rows)[-_DRAWS:], *found)
 

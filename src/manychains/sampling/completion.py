@@ -14,6 +14,7 @@ from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, map_functions
 from manychains.core.precision import rounding_doubts
 from manychains.core.pytrees import find
+from manychains.diagnostics.faults import Survey
 from manychains.diagnostics.verdict import Case, Verdict
 from manychains.kernels.fitted import Fitted
 from manychains.kernels.gibbs import Conditional
@@ -164,7 +165,9 @@ def _reach(
     if goal.cap == "draws" and length < goal.most:
         shortfall = f"each chain has {length:,} draws, not {goal.most:,}"
     began = time.perf_counter()
-    survey = walls.survey(chains, case.evidence.totals, length)
+    # The search for walls takes steps. Past the deadline, only a run that might pass is worth them.
+    lost = ending == "max_seconds" and hosts.largest(bool(shortfall) or any(case.unsettled()))[0]
+    survey = Survey() if lost else walls.survey(chains, case, length)
     if inspection is not None:  # only draws from the target show whether rounding matters there
         rounding = rounding_doubts(inspection, lambda: positions_of(chains))
         chains = dataclasses.replace(chains, doubts=chains.doubts + rounding)
