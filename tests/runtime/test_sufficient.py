@@ -45,6 +45,7 @@ SUMMED = {
 NOT_SUMMED = {
     "logistic": lambda p, d: jax.nn.log_sigmoid(d["x"] @ p["b"]).sum(),
     "quartic": lambda p, d: -jnp.sum((residuals(p, d) ** 2) ** 2),
+    "checked by row": lambda p, d: -jnp.where((r := residuals(p, d)) > 0, r**2, 1.0).sum(),
     "varying scale": lambda p, d: norm.logpdf(d["y"], 0, jnp.exp(d["x"] @ p["b"])).sum(),
     "reciprocal": lambda p, d: jnp.sum((d["w"] / residuals(p, d)) ** 2),
     "rounded": lambda p, d: jnp.sum(residuals(p, d).astype(np.float32) ** 2),
@@ -77,6 +78,18 @@ def test_a_normal_likelihood_keeps_its_value_and_gradient_however_it_is_written(
 @pytest.mark.parametrize("name", NOT_SUMMED)
 def test_other_sums_are_left_as_they_are(name):
     assert summed(NOT_SUMMED[name]) is None
+
+
+@pytest.mark.parametrize("shape", [(), (1,), (ROWS,)])
+def test_a_check_of_the_parameters_is_kept_in_whatever_shape_it_is_made(shape):
+    def logdensity(p, d):
+        scale = jnp.full(shape, p["s"])
+        valid = (scale > 0) & ~(scale >= 10)
+        return jnp.where(valid, -((residuals(p, d) / scale) ** 2), -jnp.inf).sum()
+
+    quick = summed(logdensity)
+    assert_same(logdensity, quick, jax.device_put(DATA))
+    assert all(quick(POSITION | {"s": np.array(s)}) == -np.inf for s in (-1.0, 10.0))
 
 
 STEPS = [

@@ -24,6 +24,7 @@ _SAME_ROWS = {"reshape", "squeeze", "broadcast_in_dim", "convert_element_type", 
 _ELEMENTWISE = {
     *("add", "sub", "mul", "div", "neg", "abs", "square", "integer_pow", "pow", "sqrt", "rsqrt"),
     *("exp", "log", "log1p", "logistic", "max", "min", "convert_element_type"),
+    *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not"),
 }
 
 
@@ -93,22 +94,24 @@ class Reading:
                 self.fills[step.outputs[0]] = step.inputs[0]
             if not self.varying.isdisjoint(step.inputs):
                 self.varying.update(step.outputs)
-                if all(_is_real(self.avals[x]) for x in step.outputs) and len(step.outputs) == 1:
+                if len(step.outputs) == 1:
                     self._read(step, step.outputs[0])
 
     def is_long(self, value: int) -> bool:
         return value in self.arrays or value in self.scalars
 
     def _read(self, step: Step, output: int) -> None:
-        first, size = step.inputs[0], self.avals[output].size
-        if size == 1 and step.name in ("reduce_sum", "dot_general"):
+        first, own = step.inputs[0], self.avals[output]
+        if not (_is_real(own) or _is_flag(own)):
+            return
+        if own.size == 1 and step.name in ("reduce_sum", "dot_general"):
             array = self.arrays.get(first) if step.name == "reduce_sum" else self._square(step)
             if array is not None:
                 self.sums[output] = array, self.avals[first].size
-        elif size >= _FEWEST_ROWS:
+        elif own.size >= _FEWEST_ROWS:
             if (scalar := self._alike(step)) is not None:
                 self.scalars[output] = scalar
-            elif (array := self._array(step, self.avals[output])) and array.terms <= _MOST_TERMS:
+            elif _is_real(own) and (array := self._array(step, own)) and array.terms <= _MOST_TERMS:
                 self.arrays[output] = array
 
     def _scalar(self, value: int) -> Part | None:
@@ -235,6 +238,11 @@ class Reading:
 
 def _is_real(aval: Any) -> bool:
     return getattr(aval, "dtype", None) in (np.float32, np.float64)
+
+
+def _is_flag(aval: Any) -> bool:
+    """A check of the parameters is often repeated for every row."""
+    return getattr(aval, "dtype", None) == np.bool_
 
 
 def _column(array: np.ndarray, like: Any) -> np.ndarray:
