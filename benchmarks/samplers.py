@@ -55,7 +55,8 @@ def manychains(_, posterior, profile=True):
 def density_share(posterior, run):
     """The share of sampling's time that goes when the density is replaced by a trivial one.
 
-    The length of a trajectory does not depend on the density, so all other work stays the same.
+    Without further tries after a divergence, the length of a trajectory does not depend on the
+    density, so all other work stays the same.
     """
     import manychains as mc
 
@@ -65,7 +66,8 @@ def density_share(posterior, run):
     chains, draws = run.shape
     draws = int(np.clip(draws * 0.5 / run.seconds["sampling"], 10, draws))
     starts = jax.tree.map(lambda x: x / 20, uniform_starts(posterior, 0, chains))
-    options = {"data": posterior.data, "keep": posterior.report, "kernel": run.kernel}
+    kernel = run.kernel.replace(retries=None)
+    options = {"data": posterior.data, "keep": posterior.report, "kernel": kernel}
     options |= {"draws": draws, "warmup": 0, "progress": False}
 
     def seconds(logdensity):
