@@ -25,7 +25,8 @@ PRIOR, WALK = Normal(0.0, 1.0), mc.random_walk()
 
 
 def narrow(x):
-    return -50 * (x - 1) ** 2
+    """SMC needs over ten stages for it, however few steps each takes."""
+    return -5e4 * (x - 1) ** 2
 
 
 def bowl(x):
@@ -137,8 +138,10 @@ def test_a_result_that_is_cut_short_says_so(method, crawl, capsys):
 def test_what_is_cut_short_is_the_beginning_of_the_whole(crawl):
     whole = smc(), anneal(), tune()
     crawl()
-    fit = smc(max_seconds=whole[0].stats["steps"][:2].sum() + 0.5)
-    assert_same(fit.stats, {name: x[:2] for name, x in whole[0].stats.items()})
+    steps = whole[0].stats["steps"]
+    cut = np.flatnonzero(steps > 1)[-1]  # a stage that one step leaves unfinished
+    fit = smc(max_seconds=steps[:cut].sum() + 1)
+    assert_same(fit.stats, {name: x[:cut] for name, x in whole[0].stats.items()})
     assert np.isnan(fit.log_evidence) and "max_stages" not in repr(fit)
     annealed = anneal(max_seconds=16 + 7)  # the trial moves come first
     assert_same(annealed.energies, whole[1].energies[:, :7])
