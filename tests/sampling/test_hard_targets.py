@@ -83,8 +83,8 @@ def test_a_funnel_is_right_or_if_turned_reported(turn, seed):
     assert run.converged or turn is TURNED
     if run.converged:
         assert_moments(run.draws @ turn[0], 0, 9)
-    else:  # a chain that keeps out of the neck may not diverge, but it mixes slowly
-        assert problem(run, "divergent") or problem(run, "effective sample size")
+    else:
+        assert problem(run, "neck of a funnel") or problem(run, "effective sample size")
 
 
 def centred_schools(x, data):
@@ -120,7 +120,7 @@ def test_centred_schools_are_right_by_default_and_else_reported(kernel, seed):
     if run.converged:
         assert_moments(np.log(run.draws["tau"]), *exact_moments_of_log_tau())
     else:
-        assert problem(run, "divergent") or problem(run, "effective sample size")
+        assert problem(run, "neck of a funnel") or problem(run, "effective sample size")
 
 
 def two_modes(x):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax.typing import DTypeLike
 
-from manychains.diagnostics import Summary, advice, divergences
+from manychains.diagnostics import Summary, advice, divergences, necks
 from manychains.diagnostics.totals import Totals
 
 _LEAST_ROUND_TRIPS = 100
@@ -31,6 +31,17 @@ def divergent(stats: Totals, thinned: bool) -> Iterator[str]:
             "missing a region of high curvature, such as the neck of a funnel. Reparameterise "
             "(write a group's effects as mean + scale * z), or take smaller steps by raising the "
             "kernel's target_acceptance, to 0.98 or more."
+        )
+
+
+def narrow_neck(stats: Totals) -> Iterator[str]:
+    failing = stats.total(necks.FAILED) / (stats.total(necks.WEIGHT) or np.inf)
+    if necks.bar_the_way(failing, stats.mean("acceptance")):
+        yield (
+            f"Where the density is highest, {failing:.0%} of the trajectories are all but sure to "
+            "be rejected, so the chains may be missing the neck of a funnel. Make its scale a "
+            "parameter of its own, and write the effects as mean + scale * z or leave the metric "
+            "to warm-up."
         )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from manychains.core.info import Info
+from manychains.diagnostics import necks
 
 # Of the log density over that of the other chains: for a chain that has just diverged, and for all
 # chains at such times.
@@ -37,17 +38,17 @@ class Totals:
         if "logdensity" in stats:
             self.latest = np.array(stats["logdensity"][:, -1])
         if {"logdensity", "divergent"} <= stats.keys():
-            self._add_rises(stats["logdensity"], stats["divergent"])
+            self._add_rises(stats)
 
-    def _add_rises(self, heights: np.ndarray, divergent: np.ndarray) -> None:
-        chains = len(heights)
-        if heights.shape != divergent.shape or chains < 2 or not divergent.any():
+    def _add_rises(self, stats: Info) -> None:
+        heights, divergent = stats["logdensity"].astype(float), stats["divergent"] > 0
+        if heights.shape != divergent.shape or (chains := len(heights)) < 2:
             return
-        times = divergent.any(axis=0)
-        heights = heights[:, times].astype(float)
         with np.errstate(all="ignore"):
             rises = (heights - heights.mean(axis=0)) * chains / (chains - 1)
-            parts = {RISE: rises[divergent[:, times] > 0], RISE_SQUARED: rises**2}
+            parts = necks.terms(stats, rises)
+            if (times := divergent.any(axis=0)).any():
+                parts |= {RISE: rises[divergent], RISE_SQUARED: rises[:, times] ** 2}
         for name, values in parts.items():
             self.sums[name] = self.sums.get(name, 0) + values.sum()
             self.reports[name] = self.reports.get(name, 0) + values.size

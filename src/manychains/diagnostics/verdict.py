@@ -88,6 +88,7 @@ class Case:
         yield from self.survey.walls
         yield from self.unsettled()
         yield from faults.divergent(totals, self.thinned)
+        yield from faults.narrow_neck(totals)
         yield from faults.faults(totals, table, self.fixed, self.survey)
         yield from self._coarseness()
 

@@ -17,7 +17,7 @@ from manychains.core import angles
 from manychains.core.info import Info
 from manychains.core.numerics import Array
 from manychains.core.pytrees import PyTree
-from manychains.diagnostics import Summary, batches, streaming
+from manychains.diagnostics import Summary, batches, necks, streaming
 from manychains.diagnostics.blocks import SLAB_SIZE
 from manychains.diagnostics.histogram import BINS, Grid
 from manychains.diagnostics.streaming import Moments
@@ -91,6 +91,7 @@ def tally(stats: Info, count: jax.Array, real: jax.Array) -> PyTree:
         rises = (heights - mean).astype(float) * chains / (chains - 1)
         times = divergent.any(axis=1, keepdims=True) & made
         parts |= {RISE: (rises, divergent), RISE_SQUARED: (rises**2, times)}
+        parts |= {name: (x, made) for name, x in necks.terms(stats, rises).items()}
     sums, reports = {}, {}
     for name, (values, wanted) in parts.items():
         wanted = jnp.expand_dims(wanted, tuple(range(2, values.ndim))) & ~jnp.isnan(values)
