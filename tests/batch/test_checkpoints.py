@@ -99,7 +99,7 @@ class Keyed(mc.Kernel):
         },
         pytest.param({"kernel": mc.parallel_tempering(), "warmup": 200}, marks=pytest.mark.slow),
         pytest.param({"kernel": mc.one_at_a_time(mc.nuts())}, marks=pytest.mark.slow),
-        pytest.param({"logdensity": funnel}, marks=pytest.mark.slow),
+        {"logdensity": funnel},
     ],
     ids=["default", "no draws", "key in state", "blocks", "tempering", "one at a time", "funnel"],
 )

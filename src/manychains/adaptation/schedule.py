@@ -8,6 +8,7 @@ import dataclasses
 import functools
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 
 from manychains.adaptation.adapter import PHASES, Phase
@@ -75,6 +76,12 @@ def fixed_rounds(draws: int, chains: int) -> list[Round]:
     rounds += _SLOW_ROUNDS * [Round("slow", slow, max(min(2 * slow, _MOST_DRAWS // chains), slow))]
     rounds += _FINAL_ROUNDS * [Round("final", final, final)]
     return [one for one in rounds if one.draws]
+
+
+def _as_if_saved(leaf: PyTree) -> PyTree:
+    """BLAS rounds by an array's layout, and a save keeps only C's and Fortran's."""
+    strided = isinstance(leaf, np.ndarray) and not leaf.flags.forc
+    return np.ascontiguousarray(leaf) if strided else leaf
 
 
 @pytree
@@ -173,7 +180,7 @@ class Warmup:
             kernel = each_adaptive(
                 Adaptive.updated, self.kernel, windows, now.phase, fresh, curvature
             )
-        return warmup._after_round(kernel, windows)
+        return warmup._after_round(jax.tree.map(_as_if_saved, kernel), windows)
 
     def after_whole_round(self, kernel: Kernel, sample: Records) -> Self:
         """With the kernel that was learned elsewhere, and some of the round's chains."""
