@@ -10,7 +10,6 @@ draws are of 20,000. Its ESS counts even if its draws are wrong, and is marked.
 """
 
 import json
-import signal
 import subprocess
 import sys
 import tempfile
@@ -69,8 +68,8 @@ def run_peer(name, sampler, seed, options):
         job = [name, sampler, seed, str(options.posteriordb), folder]
         job = json.dumps([*job, options.warmup_cap, options.allowance])
         done = subprocess.run([sys.executable, __file__, "--job", job], capture_output=True)
-        if done.returncode == -signal.SIGALRM:
-            return {"fault": "time-out"}
+        if done.returncode in race.STOPPED:
+            return {"fault": race.STOPPED[done.returncode]}
         if done.returncode:
             raise RuntimeError(f"{sampler} failed on {name}:\n{done.stderr.decode()}")
         with np.load(Path(folder, "warm.npz")) as draws:

@@ -31,6 +31,8 @@ jax.config.update("jax_enable_x64", True)
 OURS, COLD_ESS = "manychains", 10_000
 PEERS = [name for name in samplers.SAMPLERS if name != OURS]
 OTHERS = more_posteriors.LARGE | more_posteriors.UNSEEN
+# By a process's return code. These cost one run, where any other failure ends the race.
+STOPPED = {-signal.SIGALRM: "time-out", -signal.SIGKILL: "killed, as when memory runs out"}
 SETS = {
     "eight": posteriors.CATALOGUE,
     "large": more_posteriors.LARGE,
@@ -97,8 +99,8 @@ def race(name, sampler, seed, options):
                 record |= json.loads(path.read_text())
                 with np.load(path.with_suffix(".npz")) as draws:
                     yield record | judge(name, dict(draws), options.posteriordb)
-            elif done.returncode == -signal.SIGALRM:
-                yield record | {"fault": "time-out"}
+            elif done.returncode in STOPPED:
+                yield record | {"fault": STOPPED[done.returncode]}
             else:
                 raise RuntimeError(f"{sampler} failed on {name}:\n{done.stderr}")
 
