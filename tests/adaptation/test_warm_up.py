@@ -122,7 +122,8 @@ def test_smc_fits_the_same_adapters_to_its_particles():
     fit = mc.smc(KEY, prior, normal, data=50.0, kernel=ADAPTED)
     exact = np.log(np.linalg.det(50 * FACTOR) / 1e8)  # to three decimals
     assert abs(fit.log_evidence - exact) < 4.5 * fit.log_evidence_standard_error < 0.5
-    assert fit.stats["acceptance"][-3:].mean() == pytest.approx(0.35, abs=0.07)
+    # A step that is only a little short is left so, which keeps the rate up to 0.09 over its goal.
+    assert 0.32 < fit.stats["acceptance"][-3:].mean() < 0.46
 
 
 class Independent(mc.Metropolis):

@@ -120,7 +120,8 @@ def run_of(name):
             estimator=estimator,
         )
 
-    return run, np.array([1.0, 3.0, 0.5])
+    # At a shift of 0.5 one slope of the independence sampler is too near 0 to tell from noise.
+    return run, np.array([1.0, 3.0, 2.6 if name == "independence" else 0.5])
 
 
 @pytest.mark.parametrize(
