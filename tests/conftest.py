@@ -6,17 +6,19 @@ import zlib
 from importlib.metadata import version
 
 # Tests wait on the compiler far more than on what it compiles.
-# Before JAX 0.12, XLA also has older emitters, which are quicker still.
+# Before JAX 0.11, XLA also has older emitters, which are quicker still.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0"
-    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith(("0.10.", "0.11.")),
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
 )
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax
 import pytest
 from hypothesis import settings
+
+from manychains.core.precision import Precision, computing_in
 
 jax.config.update("jax_enable_x64", True)
 
@@ -49,6 +51,13 @@ def usual_signals():
 
 @pytest.fixture
 def float32():
-    """Run a test as JAX runs by default, without 64-bit types."""
+    """Run a test as if every call had `dtype="float32"`."""
+    with computing_in(Precision.SINGLE):
+        yield
+
+
+@pytest.fixture
+def jax_defaults():
+    """Run a test with JAX as users have it, without 64-bit types."""
     with jax.enable_x64(False):
         yield

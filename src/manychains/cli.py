@@ -18,12 +18,14 @@ from typing import Any
 
 import jax
 
+from manychains.core.precision import Precision
 from manychains.core.problems import ReliabilityWarning
 from manychains.interop.model_file import read_model
 from manychains.runtime.placement import ABANDONED
 from manychains.sampling.load import load
 from manychains.sampling.run import Run
 from manychains.sampling.sample import sample
+from manychains.storage.folder import Folder
 from manychains.testing.hardware import CHECKS, Outcome, try_out
 
 _EXITS = """exit codes: 0 converged; 1 failed; 2 wrong usage; 3 not converged;
@@ -82,14 +84,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _check(options: argparse.Namespace) -> int:
-    if options.precision is not None:
-        jax.config.update("jax_enable_x64", options.precision == "float64")
     devices, rows = jax.devices(), []
     about = f"{len(devices)} x {devices[0].device_kind}, JAX {jax.__version__}"
     if not options.json:
         print(f"{about}\n{Outcome.HEADING}", flush=True)
     for name in options.only or CHECKS:
-        rows.append(outcome := try_out(name, options.on_device))
+        rows.append(outcome := try_out(name, options.on_device, options.precision))
         if not options.json:
             print(outcome, flush=True)
     if options.json:
@@ -99,8 +99,7 @@ def _check(options: argparse.Namespace) -> int:
 
 def _run(options: argparse.Namespace) -> Run:
     # These come first, since the model's file may make arrays.
-    if options.precision is not None:
-        jax.config.update("jax_enable_x64", options.precision == "float64")
+    jax.config.update("jax_enable_x64", _is_wide(options))
     if options.coordinator is not None:
         local = options.coordinator.startswith(("127.", "localhost:", "[::1]:"))
         jax.config.update("jax_enable_preemption_service", False)  # which would swallow SIGTERM
@@ -113,8 +112,6 @@ def _run(options: argparse.Namespace) -> Run:
             coordinator_bind_address=options.coordinator if local else None,
         )
     model = read_model(options.model)
-    if options.precision and jax.enable_x64.value != (options.precision == "float64"):
-        raise ValueError(f"{options.model} sets jax_enable_x64 against --precision; drop one")
     given = vars(options)
     until = {k: given[k] for k in ("ess", "mcse", "max_draws", "max_seconds") if given[k]}
     return sample(
@@ -124,12 +121,21 @@ def _run(options: argparse.Namespace) -> Run:
         on_device=options.on_device,
         until=until or None,
         checkpoint=options.out,
+        dtype=options.precision,
         progress=False if options.quiet else True if sys.stderr.isatty() else "log",
     )
 
 
+def _is_wide(options: argparse.Namespace) -> bool:
+    """Whether the model's file is to make its arrays in 64 bits."""
+    if options.precision is None and options.out is not None:
+        return Folder.at("--out", options.out).precision() is not Precision.SINGLE
+    return options.precision != "float32"
+
+
 def _exit_of(run: Run) -> Exit:
-    if run.stopped_by is None or (run.stopped_by == "max_seconds" and not run.converged):
+    out_of_time = run.stopped_by == "max_seconds" and not run.converged
+    if run.stopped_by in (None, "interrupt") or out_of_time:
         return Exit.INTERRUPTED
     return Exit.CONVERGED if run.converged else Exit.NOT_CONVERGED
 
@@ -207,7 +213,7 @@ def _parser() -> argparse.ArgumentParser:
         "help": "keep warm-up and running sums on the devices; by default, unless they are CPUs",
     }
     check.add_argument("--on-device", **switch)
-    check.add_argument("--precision", choices=("float32", "float64"), help="float32 by default")
+    check.add_argument("--precision", choices=("float32", "float64"), help="float64 by default")
     check.add_argument(
         "--only", nargs="+", choices=list(CHECKS), metavar="NAME", help=", ".join(CHECKS)
     )
@@ -219,7 +225,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--draws", type=count, help="for each chain; with a target, the least")
     add("--warmup", type=whole, help="steps; by default, as many as tuning needs")
     add("--thin", type=count, default=1, help="steps for each draw")
-    add("--precision", choices=("float32", "float64"), help="by default JAX's, which is float32")
+    add("--precision", choices=("float32", "float64"), help="by default float64, or that of --out")
     add("--no-draws", dest="keep_draws", action="store_false", help="keep only the summary")
     add("--quiet", action="store_true", help="report no progress")
 

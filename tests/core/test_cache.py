@@ -14,10 +14,19 @@ from exact import KEY, compilations, sample_quietly
 
 import manychains as mc
 from manychains.core.cache import run_compiled
-from manychains.core.tracing import digest
+from manychains.core.calls import call
+from manychains.core.fingerprints import digest
 
 
-def value_of(function):
+def by_the_door(function):
+    return float(run_compiled(enter, 0.0, function=function))
+
+
+def enter(x, *, function):
+    return call("f", function, x)
+
+
+def by_the_whole_trace(function):
     return float(run_compiled(apply, 0.0, function=function))
 
 
@@ -83,21 +92,92 @@ def in_the_body_of_a_loop():
     return lambda x: jax.lax.scan(body, x, length=1)[0], lambda: box.update(shift=2.0)
 
 
+def in_a_mask():
+    values = np.ma.array([1.0, 2.0], mask=[False, True])
+    return lambda x: x + values.max(), lambda: values.mask.fill(False)
+
+
+def in_place():
+    values = np.ones(1)
+    return lambda x: jnp.sum(x + values), lambda: values.fill(2)
+
+
+def in_the_code():
+    def function(x):
+        return x + 1
+
+    return function, lambda: setattr(function, "__code__", (lambda x: x + 2).__code__)
+
+
+def in_an_iterator():
+    stream = [iter(lambda: 1.0, None)]
+    return lambda x: x + next(stream[0]), lambda: stream.insert(0, iter(lambda: 2.0, None))
+
+
+def in_a_root():
+    box = [1.0]
+
+    def root(x):
+        return jax.lax.custom_root(lambda r: r - box[0], x, lambda *_: x + box[0], lambda _, y: y)
+
+    return root, lambda: box.insert(0, 2.0)
+
+
 @pytest.mark.parametrize(
     "make",
-    [in_a_base_class, in_slots, in_a_module, in_a_table, in_a_jax_array]
-    + [
-        pytest.param(x, marks=pytest.mark.slow) for x in (in_a_jitted_helper, in_the_body_of_a_loop)
+    [
+        *(in_a_base_class, in_slots, in_a_module, in_a_table, in_a_jax_array, in_a_jitted_helper),
+        *(in_the_body_of_a_loop, in_a_mask, in_place, in_the_code, in_an_iterator, in_a_root),
     ],
 )
-def test_a_change_is_seen_and_nothing_else_compiles(make):
-    function, change = make()
+@pytest.mark.parametrize("value_of", [by_the_door, by_the_whole_trace])
+def test_a_change_is_seen_and_nothing_else_compiles(make, value_of):
+    (function, change), bystander = make(), jax.jit(lambda x: x + 1)
+    bystander(0.0)
     assert value_of(function) == 1
     with compilations() as events:
         assert value_of(function) == 1
     assert not events
     change()
     assert value_of(function) == 2
+    with compilations() as events:
+        bystander(0.0)
+    assert not events
+
+
+def test_a_change_in_the_rule_for_a_derivative_is_seen():
+    box, same = [1.0], jax.custom_jvp(lambda x: x)
+    same.defjvp(lambda x, dx: (x[0], box[0] * dx[0]))
+
+    def function(x):
+        return same(x)
+
+    for box[0] in (1.0, 2.0):
+        assert jax.grad(lambda x: run_compiled(enter, x, function=function))(0.0) == box[0]
+
+
+def test_a_change_in_a_kernel_of_the_users_is_seen():
+    box = [1.0]
+    shift = jax.jit(lambda x: x + box[0])
+
+    class Shift(mc.Kernel):
+        def step(self, key, state, target):
+            return self.refresh(state, shift(state.position), target), {}
+
+    def logdensity(x):
+        return -x
+
+    def moved():
+        options = {"kernel": Shift(), "warmup": 0, "draws": 1}
+        run = sample_quietly(KEY, logdensity, mc.per_chain(np.zeros(1)), **options)
+        return run.draws.item(), mc.run_chains(KEY, Shift(), logdensity, np.zeros(1), 1)[0].item()
+
+    assert moved() == (1, 1)
+    with compilations() as events:
+        assert moved() == (1, 1)
+    assert not events
+    box[0] = 2.0
+    assert moved() == (2, 2)
 
 
 def test_run_chains_sees_a_change_in_a_conditional():

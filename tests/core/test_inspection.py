@@ -216,3 +216,17 @@ def test_randomness_from_numpy_is_refused_in_a_kernel():
     np.random.seed(0)
     with pytest.raises(ValueError, match="propose computes something else"):
         mc.run_chains(KEY, kernel, lambda x: -(x**2), np.zeros(2), 2)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda b, d: b[jnp.searchsorted(np.arange(3), d["from_one"])].sum(),
+        lambda b, d: b[jnp.sort(d["from_one"])].sum(),
+        lambda b, d: b[lax.cummax(d["from_one"])].sum(),
+        lambda b, d: jnp.sum(jnp.zeros(3).at[d["from_one"]].subtract(b[0]) ** 2),
+    ],
+    ids=["searchsorted", "sort", "cummax", "subtract"],
+)
+def test_an_index_is_followed_through_steps_that_numpy_lacks(function):
+    assert "uses the index 3 on an axis of length 3" in found(function)

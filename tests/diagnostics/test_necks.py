@@ -51,11 +51,12 @@ def test_a_peak_at_the_end_of_the_support_is_no_neck():
 
 def test_the_sums_are_the_same_in_stretches_and_on_the_device():
     stats = stats_failing(lambda heights: heights > 2.2)
+    stats["energy"] = -2 * stats["logdensity"]
     stretches = ({name: x[:, part] for name, x in stats.items()} for part in np.s_[:7, 7:400, 400:])
     whole, pieced = totals_of(stats), totals_of(*stretches)
     padded = {name: jnp.pad(x.T, ((0, 5), (0, 2)), mode="edge") for name, x in stats.items()}
     sums, _, _ = jax.jit(tally)(padded, jnp.int32(1000), jnp.arange(18) < 16)
-    for name in necks.WEIGHT, necks.FAILED:
+    for name in necks.WEIGHT, necks.FAILED, necks.SPREAD:
         assert whole.total(name) > 0
         np.testing.assert_allclose([pieced.total(name), sums[name].sum()], whole.total(name))
 
@@ -79,3 +80,12 @@ def test_a_funnel_that_is_not_opened_out_is_doubted(options):
 def test_long_steps_on_a_normal_are_no_neck(size, acceptance):
     kernel = mc.hmc(integrator="leapfrog", target_acceptance=acceptance)
     assert not doubted(sample_quietly(KEY, standard_normal, np.zeros(size), kernel=kernel))
+
+
+@pytest.mark.parametrize(
+    ("size", "spread", "doubts"), [(10, 3.2, 0), (10, 8, 1), (1, 1.9, 0), (1000, 300, 0)]
+)
+def test_an_energy_that_varies_far_more_than_a_normals_is_doubted(size, spread, doubts):
+    stats = stats_failing(lambda heights: heights > np.inf)
+    totals = totals_of(stats | {"energy": 1e6 - spread * stats["logdensity"]})
+    assert len(list(faults.unopened_funnel(totals, size))) == doubts

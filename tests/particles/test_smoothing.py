@@ -221,3 +221,43 @@ def test_particle_gibbs_refuses_bad_input():
         path_kernel(SHORT, proposal=GUIDED["proposal"])
     with pytest.raises(ValueError, match="would ignore the estimate"):
         mc.pseudo_marginal(lambda key, x: 0.0, path_kernel(SHORT))
+
+
+def trend(turn):
+    """A level with no noise of its own, and a slope. The state is `turn` times those two."""
+    back, step = np.linalg.inv(turn), np.array([[1, 1.0], [0, 1]])
+    return (
+        lambda key: turn @ jax.random.normal(key, (2,)),
+        lambda key, x, t: turn @ (step @ back @ x + np.array([0, 0.4]) * jax.random.normal(key)),
+        lambda y, x, t: norm.logpdf(y, (back @ x)[0], 0.5),
+    ), lambda to, x, t: norm.logpdf((back @ to)[1], (back @ x)[1], 0.4)
+
+
+LEVELS = np.array([0.2, 1.0, 2.3, 3.0, 4.9])
+
+
+def first_slope():
+    """Its exact smoothed mean. Each level is linear in the first state and the slope's shocks."""
+    times = np.arange(len(LEVELS))
+    design = np.c_[np.ones(5), times, 0.4 * np.maximum(times[:, None] - times[1:], 0)]
+    return (design.T @ np.linalg.solve(design @ design.T + 0.25 * np.eye(5), LEVELS))[1]
+
+
+@pytest.mark.parametrize("turn", [np.eye(2), np.array([[1, 2.0], [-1, 1]])], ids=["as is", "mixed"])
+def test_smoothing_a_state_with_a_part_that_has_no_noise(turn):
+    model, log_transition = trend(turn)
+
+    def slope(key):
+        found = mc.particle_filter(key, *model, LEVELS, paths=200, log_transition=log_transition)
+        return (np.linalg.inv(turn) @ found.paths[:, 0].mean(axis=0))[1]
+
+    slopes = jax.lax.map(slope, jax.random.split(KEY, 40))
+    assert abs(slopes.mean() - first_slope()) < SIGMAS * stats.sem(slopes) < 0.05
+
+
+@pytest.mark.slow
+def test_particle_gibbs_on_a_state_with_a_part_that_has_no_noise():
+    model, log_transition = trend(np.eye(2))
+    kernel = mc.particle_gibbs("x", *model, LEVELS, log_transition=log_transition, particles=128)
+    run = sample_quietly(KEY, None, {"x": np.c_[np.arange(5.0), np.ones(5)]}, kernel=kernel)
+    assert_mean(run.draws["x"][..., 0, 1], first_slope())

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -131,6 +133,40 @@ def test_missing_values_are_summed_only_under_a_mask():
     assert summed(SUMMED["masked"], data)(POSITION) == pytest.approx(expected)
 
 
+def test_blocks_of_rows_give_the_same_sums(monkeypatch):
+    monkeypatch.setattr(sufficient, "_BLOCK_NUMBERS", 100)
+    for name in "numpyro", "known errors", "table", "masked":
+        assert_same(SUMMED[name], summed(SUMMED[name]), jax.device_put(DATA))
+
+
+def test_weights_of_both_signs_are_refused_on_either_side_of_a_switch():
+    def logdensity(p, d):
+        squares = residuals(p, d) ** 2
+        return -jnp.where(p["s"] > 0.45, squares, d["x"][:, 0] * squares).sum()
+
+    assert summed(logdensity) is None
+
+
+def test_an_infinite_entry_that_no_row_reads_does_no_harm():
+    def logdensity(p, d):
+        effects = jnp.append(p["a"], -jnp.inf)
+        return -jnp.sum((d["y"] - effects[d["group"]]) ** 2)
+
+    assert_same(logdensity, summed(logdensity), jax.device_put(DATA))
+
+
+def test_the_statistics_take_memory_of_the_order_of_the_datas():
+    rows = 100_000
+    data = {"y": RNG.normal(size=rows), "group": RNG.integers(0, 150, rows)}
+    found = Sufficient.find(
+        Target.binder(lambda a, d: -jnp.sum((d["y"] - a[d["group"]]) ** 2)), np.zeros(150), data
+    )
+    tracemalloc.start()
+    assert found.statistics(data)
+    peak, _ = tracemalloc.get_traced_memory()[1], tracemalloc.stop()
+    assert peak < 20 * 16 * rows  # the whole of X alone is 75 times the data
+
+
 def test_a_nearly_perfect_fit_far_from_zero_keeps_its_digits():
     """The normal equations would lose them all."""
     x = DATA["x"] + 1e5
@@ -145,12 +181,12 @@ def regression(x, y):
         numpyro.sample("y", dist.Normal(x @ b, 2.0), obs=y)
 
 
-@pytest.mark.parametrize("x64", [True, False])
-def test_sample_uses_the_statistics_of_each_new_data_set(x64):
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_sample_uses_the_statistics_of_each_new_data_set(dtype):
     x, covariance = DATA["x"], np.linalg.inv(np.eye(3) + DATA["x"].T @ DATA["x"] / 4)
-    with jax.enable_x64(x64):
+    with jax.enable_x64(False):
         for y in DATA["y"], DATA["y"] + x @ POSITION["b"]:
-            run = mc.sample(jax.random.key(0), **mc.from_numpyro(regression, x, y))
+            run = mc.sample(jax.random.key(0), **mc.from_numpyro(regression, x, y), dtype=dtype)
             table = run.summary()
             assert isinstance(run._workings.chains.summarised, sufficient.Summarised)
             assert np.all(abs(table.mean - covariance @ x.T @ y / 4) < 4.5 * table.mcse_mean)

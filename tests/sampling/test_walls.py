@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from exact import KEY, assert_mean, compilations, sample_quietly, standard_normal
+from manychains.runtime.widening import in_float64
 
 import manychains as mc
 from manychains.runtime import walls
-from manychains.runtime.widening import in_float64
 
 slow = pytest.mark.slow
 

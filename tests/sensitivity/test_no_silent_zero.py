@@ -1,4 +1,4 @@
-"""A derivative that would be wrong is refused or warned of, and no other is."""
+"""A derivative that would be wrong is refused, and no other is."""
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +7,7 @@ import pytest
 from exact import KEY, standard_normal
 
 import manychains as mc
+from manychains.distributions import Normal
 
 
 def shifted(x, shift):
@@ -36,10 +37,81 @@ def mean(kernel, logdensity=None, data=None, dtype=float):
     ],
     ids=["data", "closure under jit", "discrete", "discrete floats", "weights"],
 )
-def test_run_chains_warns_once(function):
-    with pytest.warns(mc.ReliabilityWarning, match="posterior_mean.*path_mean") as caught:
+def test_run_chains_refuses(function):
+    with pytest.raises(TypeError, match=r"posterior_mean.*path_mean.*hold_accepts"):
         jax.eval_shape(jax.grad(function), 0.5)
-    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, lambda f: jax.jit(jax.jacfwd(f)), jax.hessian])
+def test_so_does_it_in_other_modes(mode):
+    with pytest.raises(TypeError, match="hold_accepts"):
+        mode(lambda t: mean(mc.random_walk(), shifted, t))(0.5)
+
+
+def test_a_refused_derivative_that_is_not_used_does_no_harm():
+    def value(t):
+        starts = {"a": np.zeros(2)}
+        kernel, starts = mc.warm_up(KEY, mc.random_walk(1.0), shifted, starts, 2, t)
+        draws, _ = mc.run_chains(KEY, kernel, shifted, starts, 2, t)
+        return mc.posterior_mean(lambda x: x["a"], draws, shifted, t).value
+
+    assert jax.eval_shape(jax.grad(value), 0.5).shape == ()
+
+
+def normal_at(t):
+    return lambda x: -((x - t) ** 2) / 2
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t: mc.warm_up(KEY, mc.random_walk(), normal_at(t), np.zeros(2), 2)[1].mean(),
+        lambda t: mc.smc(KEY, Normal(), normal_at(t), particles=128).draws.mean(),
+        lambda t: mc.rejection_sample(KEY, normal_at(t), Normal(), 2.0, 4).draws.mean(),
+        lambda t: mc.tune(KEY, normal_at(t), 0.0, mc.random_walk(1.0), steps=2).kernel.scale,
+        lambda t: mc.expectation(KEY, lambda k: k, mc.distributions.Poisson(t), 9).value,
+    ],
+    ids=["warm_up", "smc", "rejection_sample", "tune", "counts"],
+)
+def test_other_choices_are_refused(function):
+    with pytest.raises(TypeError, match="derivative"):
+        jax.eval_shape(jax.grad(function), 0.5)
+
+
+DRAWS = np.random.default_rng(0).normal(size=(16, 500))
+
+
+def averaged(f, logdensity=lambda x, t: standard_normal(x)):
+    return lambda t: mc.posterior_mean(f, DRAWS, logdensity, t).value
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        averaged(lambda x, t: 1.0 * (x < t)),
+        averaged(lambda x, t: jnp.where(x > t + 2, x**2, x)),
+        averaged(lambda x, t: x, lambda x, t: standard_normal(x) + jnp.floor(x - t) / 4),
+        lambda t: mc.expectation(KEY, lambda x: x < 0, Normal(t, 1), 999).value,
+        pytest.param(
+            lambda t: mc.integrate(KEY, lambda x: x * (x < t), 0, 1, 99).value,
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["probability", "branches", "density", "draws", "integral"],
+)
+def test_a_jump_that_moves_is_refused(function):
+    with pytest.raises(ValueError, match=r"jump.*posterior_mean"):
+        jax.grad(function)(0.5)
+
+
+def test_under_jit_its_derivative_is_nan():
+    value, slope = jax.jit(jax.value_and_grad(averaged(lambda x, t: 1.0 * (x < t))))(0.5)
+    assert value == pytest.approx(np.mean(DRAWS < 0.5)) and np.isnan(slope)
+
+
+def test_a_kink_and_a_fixed_jump_are_not():
+    hinge = averaged(lambda x, t: jnp.where(x > t, x - t, 0) + (x < 0) * t)
+    assert jax.grad(hinge)(0.5) == pytest.approx(np.mean(DRAWS < 0) - np.mean(DRAWS > 0.5))
 
 
 def test_run_chains_is_quiet_when_nothing_is_omitted():
@@ -49,13 +121,14 @@ def test_run_chains_is_quiet_when_nothing_is_omitted():
     jax.eval_shape(jax.grad(held), 0.5)
 
 
-def test_anneal_warns():
-    def lowest(heat):
+def test_anneal_refuses_unless_asked():
+    def lowest(heat, hold_accepts=False):
         options = {"kernel": mc.random_walk(1.0), "schedule": heat * np.ones(2)}
-        return mc.anneal(KEY, jnp.square, 1.0, **options).best_energy
+        return mc.anneal(KEY, jnp.square, 1.0, **options, hold_accepts=hold_accepts).best_energy
 
-    with pytest.warns(mc.ReliabilityWarning, match="path_mean with temperatures"):
+    with pytest.raises(TypeError, match="path_mean with temperatures"):
         jax.eval_shape(jax.grad(lowest), 1.0)
+    jax.eval_shape(jax.grad(lambda heat: lowest(heat, hold_accepts=True)), 1.0)
 
 
 @pytest.mark.parametrize(

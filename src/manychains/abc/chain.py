@@ -6,7 +6,8 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from manychains.abc.comparison import Comparison, check_tolerance, compare, observation_doubts
+from manychains.abc.comparison import Comparison, check_tolerance, compare
+from manychains.core.entry import entry_point
 from manychains.core.inspection import Inspection
 from manychains.core.kernel import UNSET, Kernel
 from manychains.core.numerics import Array, Scalar
@@ -34,6 +35,7 @@ class ABCKernel(PseudoMarginal):
         return jnp.where((share == 0) & jnp.any(jnp.isnan(gaps)), jnp.nan, jnp.log(share))
 
 
+@entry_point
 def mcmc(
     simulate: Callable,
     observed: PyTree,
@@ -60,7 +62,7 @@ def mcmc(
     with Inspection() as inspection:
         comparison = compare(simulate, observed, summary, distance)
     tolerance = check_tolerance(tolerance)
-    warn([*inspection.doubts, *observation_doubts(observed, comparison, tolerance)])
+    warn(inspection.doubts)
     return ABCKernel(
         **inner_settings(kernel),
         estimator=simulate,

@@ -1,19 +1,19 @@
 """How far a simulation falls from the observations."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from manychains.core import precision
 from manychains.core.arrays import as_arrays, as_data, usable
+from manychains.core.cache import run_compiled
+from manychains.core.calls import call
 from manychains.core.checks import check_callable, check_finite
-from manychains.core.inspection import Inspection
-from manychains.core.numerics import Array, Scalar
+from manychains.core.numerics import Array
 from manychains.core.pytrees import PyTree, is_traced, pytree, static
 from manychains.core.random import with_suitable_key
-from manychains.core.target import Target, call
+from manychains.core.target import Target
 from manychains.independent.functions import batch_size, bind
 from manychains.particles.moves import in_chunks
 
@@ -61,7 +61,10 @@ def compare(
         check_callable("summary", summary, "summary(dataset)")
     if distance is not None:
         check_callable("distance", distance, "distance(simulated summary, observed summary)")
-    observed = usable(_summarise(summary, as_data(observed, "observed")))
+    observed = as_data(observed, "observed")
+    if summary is not None:
+        observed = run_compiled(_summary_of, observed, summary=summary)
+    observed = usable(observed)
     if not jax.tree.leaves(observed):
         raise ValueError("observed, or its summary, holds no numbers")
     for leaf in jax.tree.leaves(observed):
@@ -74,33 +77,6 @@ def check_tolerance(tolerance: object) -> Array:
     if tolerance.ndim or not (is_traced(tolerance) or np.all(tolerance >= 0)):
         raise ValueError(f"tolerance must be one number, 0 or more; got {tolerance}")
     return tolerance
-
-
-def observation_doubts(
-    observed: PyTree, comparison: Comparison, tolerance: Scalar
-) -> Iterator[str]:
-    """Whether float32 can resolve `tolerance` near the observations."""
-    if is_traced((comparison, tolerance)) or not precision.at_risk(
-        Inspection(observed), comparison
-    ):
-        return
-    rounded, distance = jax.device_get(comparison.observed), comparison.distance
-    # The user's own distance may underflow or overflow.
-    beside = jax.tree.map(lambda x: x * np.float32(1.01) if x.dtype.kind == "f" else x, rounded)
-    pair = distance and precision.both_ways((_gap, distance), (), beside, rounded)
-    if pair and 0 < pair[1] < np.inf and not 0 < pair[0] < np.inf:
-        yield precision.blurred("makes distance underflow or overflow, unless it is rescaled")
-    given = precision.widened(rounded), precision.unrounded(observed)
-    error = precision.evaluate((_gap_from, comparison.summary, distance), (), *given, wide=True)
-    if error is not None:
-        yield from precision.value_doubts("the distance of a simulation", error, float(tolerance))
-
-
-def _gap_from(
-    summary: Callable | None, distance: Callable | None, rounded: PyTree, observed: PyTree
-) -> jax.Array:
-    exact = usable(_summarise(summary, observed))
-    return _gap(distance, rounded, exact) - _gap(distance, exact, exact)
 
 
 def _gap(distance: Callable | None, simulated: PyTree, observed: PyTree) -> jax.Array:
@@ -118,6 +94,10 @@ def _norm(x: jax.Array) -> jax.Array:
     edge, shift = 2.0 ** (top // 4), 2.0 ** (top * 5 // 8)
     factor = jnp.where(largest < 1 / edge, shift, jnp.where(largest > edge, 1 / shift, 1))
     return jnp.linalg.norm(x * factor) / factor
+
+
+def _summary_of(observed: PyTree, *, summary: Callable) -> PyTree:
+    return _summarise(summary, observed)
 
 
 def _summarise(summary: Callable | None, dataset: PyTree) -> PyTree:

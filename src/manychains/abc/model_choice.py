@@ -6,14 +6,15 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
-from manychains.abc.comparison import check_tolerance, compare, observation_doubts
+from manychains.abc.comparison import check_tolerance, compare
 from manychains.abc.rejection import refuse_tracing, simulate_prior
 from manychains.abc.result import ALL_UNDEFINED, undefined_doubt
 from manychains.core.cache import run_compiled
 from manychains.core.checks import check_count, check_fraction, check_key, check_positive
+from manychains.core.entry import host_entry_point
 from manychains.core.inspection import Inspection
-from manychains.core.precision import rounding_doubts
 from manychains.core.pytrees import PyTree, pytree
 from manychains.independent.estimates import Estimate, describe, reported
 from manychains.independent.functions import split_evenly
@@ -70,7 +71,7 @@ class _Model:
     def simulate(self, key: jax.Array, index: int, size: int) -> None:
         with self.inspection:
             arguments = key, index, self.prior, self.comparison, self.inspection.data
-            self.latest, gaps = jax.device_get(run_compiled(simulate_prior, *arguments, size=size))
+            _, gaps = jax.device_get(run_compiled(simulate_prior, *arguments, size=size))
         self.used, self.undefined = self.used + size, self.undefined + int(np.isnan(gaps).sum())
         if self.undefined == self.used:
             raise ValueError(f"in models[{self.name!r}], {ALL_UNDEFINED}")
@@ -78,7 +79,6 @@ class _Model:
 
     def doubts(self) -> Iterator[str]:
         yield from self.inspection.doubts
-        yield from rounding_doubts(self.inspection, lambda: self.latest, self.comparison)
         yield from undefined_doubt(self.undefined, self.used)
         if (count := len(self.distances)) < _FEW:
             yield (
@@ -87,6 +87,7 @@ class _Model:
             )
 
 
+@host_entry_point
 def model_choice(
     key: jax.Array,
     models: Mapping[str, tuple[Any, Callable]],
@@ -102,6 +103,7 @@ def model_choice(
     weights: Mapping[str, float] | None = None,
     max_seconds: float | None = None,
     progress: bool | str = "auto",
+    dtype: DTypeLike | None = None,
 ) -> ModelChoice:
     """The posterior probabilities of several simulators, from how often each comes close.
 
@@ -117,6 +119,7 @@ def model_choice(
         weights: The models' prior probabilities by name, up to a factor. By default, equal.
         max_seconds, progress: As for `rejection`, but checked only after a batch of each model's
             simulations, of which there are up to 16,384.
+        dtype: "float32" to compute in 32 bits. Outside `jit` the default is float64.
 
     >>> def tosses(key, p):
     ...     return jnp.sum(jax.random.uniform(key, (10,)) < p)
@@ -176,7 +179,6 @@ def model_choice(
     return reported(
         ModelChoice(value, error, math.inf, doubts, accepted, limit, used),
         *(f"Model {model.name!r}: {doubt}" for model in rivals for doubt in model.doubts()),
-        *observation_doubts(observed, rivals[0].comparison, limit),
     )
 
 

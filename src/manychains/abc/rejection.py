@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
-from manychains.abc.comparison import Comparison, check_tolerance, compare, observation_doubts
+from manychains.abc.comparison import Comparison, check_tolerance, compare
 from manychains.abc.result import ALL_UNDEFINED, ABCSample, undefined_doubt
 from manychains.core.cache import run_compiled
 from manychains.core.checks import Sampleable, check_count, check_fraction, check_key
+from manychains.core.entry import host_entry_point
 from manychains.core.inspection import Inspection
-from manychains.core.precision import rounding_doubts
 from manychains.core.pytrees import PyTree, is_traced
 from manychains.core.random import fast_key
 from manychains.independent.estimates import reported
@@ -26,6 +27,7 @@ _BATCH = 2**14
 _STEP = 2**9  # simulations between chances to pause: few, but enough to fill a CPU's vectors
 
 
+@host_entry_point
 def rejection(
     key: jax.Array,
     prior: Sampleable | Mapping,
@@ -41,6 +43,7 @@ def rejection(
     data: PyTree = None,
     max_seconds: float | None = None,
     progress: bool | str = "auto",
+    dtype: DTypeLike | None = None,
 ) -> ABCSample:
     """Draw from the prior, simulate, and keep the `n` draws whose simulations fall close enough.
 
@@ -59,6 +62,7 @@ def rejection(
         data: A last argument for `simulate`, such as covariates.
         max_seconds: A time limit. A run that it cuts short has the draws so far, and says so.
         progress: As for `sample`.
+        dtype: "float32" to compute in 32 bits. Outside `jit` the default is float64.
 
     >>> def simulate(key, p):
     ...     return jnp.sum(jax.random.uniform(key, (10,)) < p)
@@ -131,16 +135,7 @@ def rejection(
     reached = limit if quantile is None else float(distances.max())
     counts = found / used, used, undefined
     fit = ABCSample(draws, np.arange(found), found, doubts, distances, reached, *counts)
-    return inspected(fit, inspection, observed, comparison)
-
-
-def inspected(
-    fit: ABCSample, inspection: Inspection, observed: PyTree, comparison: Comparison
-) -> ABCSample:
-    """Report `fit`, with the slips that were found and any harm from rounding."""
-    rounding = [*observation_doubts(observed, comparison, fit.tolerance)]
-    rounding += () if rounding else rounding_doubts(inspection, lambda: fit.draws, comparison)
-    return reported(fit, *inspection.doubts, *rounding[:1])
+    return reported(fit, *inspection.doubts)
 
 
 def refuse_tracing(*arguments: PyTree) -> None:

@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from manychains.abc.comparison import Comparison, check_tolerance, compare
-from manychains.abc.rejection import inspected, refuse_tracing, simulate_prior
+from manychains.abc.rejection import refuse_tracing, simulate_prior
 from manychains.abc.result import ALL_UNDEFINED, ABCSample, undefined_doubt
 from manychains.adaptation.covariance import of_particles, suit_dense
 from manychains.core.cache import run_compiled
 from manychains.core.checks import Sampleable, check_count, check_fraction, check_key
+from manychains.core.entry import host_entry_point
 from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, check_kernel
 from manychains.core.numerics import Array
@@ -22,6 +24,7 @@ from manychains.core.pytrees import PyTree, pytree
 from manychains.core.random import fast_key
 from manychains.core.scan import first_chain, init_chains, step_chains
 from manychains.core.target import Target
+from manychains.independent.estimates import reported
 from manychains.independent.functions import as_columns
 from manychains.kernels.metropolis import Metropolis, select
 from manychains.kernels.random_walk import RandomWalk, optimal_scale, random_walk
@@ -47,6 +50,7 @@ class _Population:
     log_weights: Array  # their sum estimates the prior chance of a distance within the tolerance
 
 
+@host_entry_point
 def smc(
     key: jax.Array,
     prior: Sampleable | Mapping,
@@ -64,6 +68,7 @@ def smc(
     constraints: PyTree = None,
     max_seconds: float | None = None,
     progress: bool | str = "auto",
+    dtype: DTypeLike | None = None,
 ) -> ABCSample:
     """Shrink the tolerance in stages, until it reaches `tolerance` or the `budget` is spent.
 
@@ -73,6 +78,8 @@ def smc(
     `distance`, `data` and `progress` are as for `rejection`. A run that the time limit
     `max_seconds` cuts short says so, and has the draws of its last whole stage.
     Source: Del Moral, Doucet and Jasra (2012).
+
+    Outside `jit` it computes in float64, unless `dtype` is "float32".
 
     >>> prior, simulate = mc.distributions.Normal(0, 1), lambda key, x: x + jax.random.normal(key)
     >>> fit = mc.abc.smc(jax.random.key(0), prior, simulate, 2.0, tolerance=0.1)
@@ -140,7 +147,7 @@ def smc(
     draws, distances = jax.tree.map(lambda x: x[indices], (now.positions, now.distances))
     counts = float(np.exp(log_chance)), used, undefined
     fit = ABCSample(draws, origins, islands.ISLANDS, doubts, distances, reached, *counts)
-    return inspected(fit, inspection, observed, comparison)
+    return reported(fit, *inspection.doubts)
 
 
 def _from_prior(

@@ -9,6 +9,7 @@ from typing import Self
 import jax
 import numpy as np
 
+from manychains.core.precision import in_working_dtype, working_dtype
 from manychains.core.problems import USE_64_BITS
 from manychains.core.pytrees import PyTree, is_traced
 
@@ -116,9 +117,9 @@ def _convert(tree: PyTree, name: str, lenient: bool) -> PyTree:
 
 def _as_array(leaf: object, where: str) -> jax.Array | np.ndarray:
     if isinstance(leaf, jax.Array):
-        return leaf
+        return in_working_dtype(leaf)
     if is_traced(leaf):
-        return jax.numpy.asarray(leaf)
+        return in_working_dtype(jax.numpy.asarray(leaf))
     if np.ma.is_masked(leaf):
         raise ValueError(f"{where} has masked entries; drop them or fill them in first")
     array = np.asarray(leaf)
@@ -135,7 +136,7 @@ def _as_array(leaf: object, where: str) -> jax.Array | np.ndarray:
             f"{where} must hold numbers, but holds {found!r}. Encode text as integers "
             "(pandas.factorize does) and fill in missing values, or leave it out"
         )
-    converted = array.astype(jax.dtypes.canonicalize_dtype(native(array.dtype)), copy=False)
+    converted = array.astype(working_dtype(native(array.dtype)), copy=False)
     if array.dtype.kind in "iu" and converted is not array and np.any(converted != array):
         raise ValueError(
             f"{where} holds integers too large for 32 bits. {USE_64_BITS}, or rescale them"

@@ -1,15 +1,16 @@
 """A log density that JAX calls back into Python for."""
 
 import contextlib
+import contextvars
+import dataclasses
 import functools
-import inspect
 import logging
 import math
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from typing import Any, ParamSpec
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,24 +18,22 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from manychains.core.arrays import as_arrays
-from manychains.core.captures import Captures, Opaque
 from manychains.core.checks import check_callable, check_choice
-from manychains.core.derivatives import is_transformed
+from manychains.core.context import setting
 from manychains.core.evaluator import Evaluator
 from manychains.core.interrupts import check_interrupt, listening
 from manychains.core.kernel import is_floating
-from manychains.core.pytrees import PyTree, T, is_traced
-
-P = ParamSpec("P")
+from manychains.core.pytrees import PyTree, is_traced
 
 _alive: weakref.WeakSet["BlackBox"] = weakref.WeakSet()
+_met = contextvars.ContextVar[tuple[list["BlackBox"], ...]]("met", default=())
 
 
 class _Stopped(Exception):
     """Ends the compiled program. The user's own exception waits in the box."""
 
 
-class BlackBox(Opaque):
+class BlackBox:
     """What `black_box` returns: a log density that calls back to Python."""
 
     def __init__(self, evaluator: Evaluator) -> None:
@@ -60,6 +59,8 @@ class BlackBox(Opaque):
                 rows = jax.tree.map(lambda x: np.asarray(x)[None], as_arrays(position, "position"))
             return self.evaluator(rows, data, False, lambda: None)[0][0]
 
+        _meet(self)
+
         @jax.custom_jvp
         def value(position: PyTree, data: PyTree) -> jax.Array:
             return self._call_back(position, data, False)[0]
@@ -81,23 +82,11 @@ class BlackBox(Opaque):
         """The value, and perhaps the gradient in each leaf. Under `vmap` it is still one call."""
         leaves, structure = jax.tree.flatten((position, data))
         leaves, count = list(map(jnp.asarray, leaves)), len(jax.tree.leaves(position))
-        forms = [(leaf.shape, leaf.dtype) for leaf in leaves]
+        forms = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         dtype = np.result_type(*[x.dtype for x in leaves[:count] if is_floating(x)] or [float])
         dtype = jax.dtypes.canonicalize_dtype(dtype)
         shapes = [(), *(shape for shape, _ in forms[:count] if slopes)]
-
-        def on_host(*words: jax.Array) -> list[np.ndarray]:
-            arrays = [_from_words(x, own) for x, (_, own) in zip(words, forms, strict=True)]
-            with self._lock:
-                try:
-                    results = self._over_batch(arrays, [s for s, _ in forms], structure, slopes)
-                except BaseException as error:
-                    self.failure = self.failure or error
-                    notes = getattr(error, "__notes__", ())
-                    raise _Stopped("\n".join([repr(error), *notes])) from None
-            with np.errstate(over="ignore"):
-                return [_to_words(x.astype(dtype)) for x in results]
-
+        on_host = _Callback(self, structure, forms, slopes, dtype)
         wanted = [jax.eval_shape(_to_words, jax.ShapeDtypeStruct(x, dtype)) for x in shapes]
         results = jax.pure_callback(
             on_host, wanted, *map(_to_words, leaves), vmap_method="expand_dims"
@@ -137,6 +126,30 @@ class BlackBox(Opaque):
             ]
             results = [np.concatenate(parts) for parts in zip(*each, strict=True)]
         return [x.reshape(batch + x.shape[1:]) for x in results]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Callback:
+    """Unlike a closure, this equals its like in the next trace, so nothing is compiled again."""
+
+    box: BlackBox
+    structure: Any
+    forms: tuple  # the shape and dtype of each leaf of the position and the data
+    slopes: bool
+    dtype: np.dtype
+
+    def __call__(self, *words: jax.Array) -> list[np.ndarray]:
+        box, (shapes, dtypes) = self.box, zip(*self.forms, strict=True)
+        arrays = list(map(_from_words, words, dtypes))
+        with box._lock:
+            try:
+                results = box._over_batch(arrays, list(shapes), self.structure, self.slopes)
+            except BaseException as error:
+                box.failure = box.failure or error
+                notes = getattr(error, "__notes__", ())
+                raise _Stopped("\n".join([repr(error), *notes])) from None
+        with np.errstate(over="ignore"):
+            return [_to_words(x.astype(self.dtype)) for x in results]
 
 
 def black_box(
@@ -179,48 +192,41 @@ def black_box(
     return BlackBox(Evaluator(function, bool(vectorized), gradient, executor))
 
 
-def boxes_in(functions: Sequence[object]) -> list[BlackBox]:
-    """Those that the functions are, or may call."""
-    reached = Captures([x for x in functions if callable(x)]).opaque if _alive else []
-    return [box for box in (one.get() for one in reached) if isinstance(box, BlackBox)]
+def any_exists() -> bool:
+    return bool(_alive)
 
 
 @contextlib.contextmanager
-def hosting(boxes: Sequence[BlackBox]) -> Iterator[None]:
-    """Compute in 64 bits if there are any, and raise what they raise in place of JAX's report."""
-    for box in boxes:
+def hosting(known: Sequence[BlackBox] = ()) -> Iterator[list[BlackBox]]:
+    """Yield a list of the black boxes that are `known`, or are traced within this.
+
+    What one of them raises is raised here, in place of JAX's report of it.
+    """
+    boxes: list[BlackBox] = []
+    listens = any_exists() and not _met.get()
+    with setting(_met, (*_met.get(), boxes)), listening() if listens else contextlib.nullcontext():
+        for box in known:
+            _meet(box)
+        try:
+            yield boxes
+        except Exception:
+            for box in boxes:
+                if (failure := box.failure) is not None:
+                    box.failure = None
+                    raise failure from failure.__cause__
+            raise
+
+
+def boxes_met() -> tuple[BlackBox, ...]:
+    """Those that the method which is running has traced so far."""
+    return tuple(_met.get()[-1]) if _met.get() else ()
+
+
+def _meet(box: BlackBox) -> None:
+    if not any(box in boxes for boxes in _met.get()):
         box.failure = None
-    wide = jax.enable_x64(True) if boxes and not is_transformed() else contextlib.nullcontext()
-    try:
-        with wide, listening() if boxes else contextlib.nullcontext():
-            yield
-    except Exception:
-        for box in boxes:
-            if (failure := box.failure) is not None:
-                box.failure = None
-                raise failure from failure.__cause__
-        raise
-
-
-def hosts_black_boxes(method: Callable[P, T]) -> Callable[P, T]:
-    """`hosting` for a method's arguments. Its chains or particles then move in 64 bits too."""
-
-    @functools.wraps(method)
-    def within(*arguments: P.args, **options: P.kwargs) -> T:
-        if not (boxes := boxes_in([*arguments, *options.values()])):
-            return method(*arguments, **options)
-        bound = inspect.signature(method).bind(*arguments, **options)
-        with hosting(boxes):
-            for name in bound.arguments.keys() & {"init", "prior"}:
-                bound.arguments[name] = jax.tree.map(_widened, bound.arguments[name])
-            return method(*bound.args, **bound.kwargs)
-
-    return within
-
-
-def _widened(leaf: Any) -> Any:
-    narrow = isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype == np.float32
-    return np.asarray(leaf, float) if narrow and not is_traced(leaf) else leaf
+    for boxes in _met.get():
+        boxes += [box] * (box not in boxes)
 
 
 def _to_words(array: Any) -> Any:

@@ -1,8 +1,8 @@
 """The cache of every compiled program that holds a user's function.
 
 `jax.jit` knows a function by its identity, so after `y = new_values` in a notebook it would go
-on sampling the posterior of the old `y`. This cache looks at what the function captures too. It
-drops a program when one of its functions dies.
+on sampling the posterior of the old `y`. Before this cache serves a program, it traces the user's
+functions afresh and compares what they compute. It drops a program when one of them dies.
 """
 
 import contextlib
@@ -11,27 +11,45 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 
-from manychains.core.captures import Captures, Weak, identity, strongly
-from manychains.core.inspection import Calls, remembering
+from manychains.core import precision
+from manychains.core.calls import Calls, recording, unrecorded
+from manychains.core.context import setting
+from manychains.core.fingerprints import Fingerprint, fingerprint
 from manychains.core.pytrees import PyTree, T
-from manychains.core.tracing import chosen_precision, full_precision, jit_is_off
+from manychains.core.tracing import (
+    abstract,
+    afresh,
+    chosen_precision,
+    full_precision,
+    jit_is_off,
+    traced_as_is,
+)
+from manychains.core.weak import Weak, identity, strongly
 
 _MOST_PROGRAMS = 64
-# JAX keeps its own traces of the functions given to these, whatever they have captured.
-_KEPT_BY_JAX = {"scan", "while_loop", "fori_loop", "cond", "switch", "checkpoint", "remat", "jit"}
+_METHODS = "step", "update", "log_prob"  # of a kernel, an adapter and a distribution
+_UNCHANGING = "manychains.", "numpyro.", "builtins"  # whose classes read nothing of the user's
 
 
 @dataclasses.dataclass
 class _Entry:
     program: Any
-    captures: Captures
     calls: Calls  # of the user's functions, which are inspected again with each new set of data
+    whole: Fingerprint | None  # of all the program, if those calls are not all of the user's code
     watchers: list[Weak]
+
+
+class Code(NamedTuple):
+    """The user's code in a program: functions, and whether classes of their own hold more."""
+
+    functions: Sequence[object]
+    has_classes: bool = False
 
 
 _programs: dict[Hashable, _Entry] = {}  # the most recently used last
@@ -39,50 +57,79 @@ _to_trace: contextvars.ContextVar[Callable] = contextvars.ContextVar("to_trace")
 
 
 @contextlib.contextmanager
-def cached(functions: Sequence[object], settings: Hashable, build: Callable[[], T]) -> Iterator[T]:
-    """Yield what `build` made for these functions and settings, or build it anew.
+def cached(
+    code: Code, settings: Hashable, build: Callable[[], T], trace: Callable[[], ClosedJaxpr]
+) -> Iterator[T]:
+    """Yield what `build` made for this code and these settings, or build it anew.
 
-    What they capture is noted on exit, since tracing may itself change it, as a counter does.
-    Unless what is built holds them `weakly`, they live until newer programs push it out.
+    Tracing the functions alone is quick. But that misses code which does not pass through `call`,
+    such as a kernel of the user's, so where there is some, `trace` must show all that is run.
+    Unless what is built holds the functions `weakly`, they live until newer programs push it out.
     """
-    functions = list(map(strongly, functions))  # each run makes stand-ins of its own
-    modes = jax.enable_x64.value, str(jax.default_device.value), jit_is_off(), chosen_precision()
+    if jit_is_off():
+        yield build()
+        return
+    functions = [strongly(x) for x in code.functions]  # each run makes stand-ins of its own
+    modes = precision.current(), str(jax.default_device.value), chosen_precision()
     key = tuple(map(identity, functions)), settings, modes
-    entry = _programs.pop(key, None)
-    if entry is not None and entry.captures.differs(now := Captures(functions)):
+    whole = functools.cache(lambda: _fingerprint_of(trace))
+    if (entry := _programs.pop(key, None)) is not None and not _is_current(entry, whole):
         entry = None
-        if now.names & _KEPT_BY_JAX or now.has_jit:
-            jax.clear_caches()
     calls = {} if entry is None else entry.calls
-    with remembering(calls):
+    with recording(calls):
         yield (program := build() if entry is None else entry.program)
     if entry is None:
-        forget = functools.partial(_programs.pop, key)
-        watchers = [Weak(function, forget) for function in functions if callable(function)]
-        entry = _Entry(program, Captures(functions), calls, watchers)
+        own, seen = list(filter(callable, functions)), {x.function.identity for x in calls.values()}
+        unseen = code.has_classes or any(identity(x) not in seen for x in own if not _is_ours(x))
+        watchers = [Weak(x, functools.partial(_programs.pop, key)) for x in own]
+        entry = _Entry(program, calls, whole() if unseen else None, watchers)
     _programs[key] = entry
     for oldest in list(_programs.copy())[:-_MOST_PROGRAMS]:
         _programs.pop(oldest, None)
 
 
-def static_parts(tree: PyTree) -> list[Callable]:
-    """The functions in the static fields of a pytree, such as a kernel's conditionals."""
-    return _split(jax.tree.structure(tree))[1]
+def _is_current(entry: _Entry, whole: Callable[[], Fingerprint]) -> bool:
+    if entry.whole is not None:
+        return entry.whole == whole()
+    return all(call.is_current() for call in entry.calls.values())
 
 
-def _split(structure: PyTreeDef) -> tuple[Hashable, list[Callable]]:
+def _fingerprint_of(trace: Callable[[], ClosedJaxpr]) -> Fingerprint:
+    try:
+        with unrecorded(), afresh():
+            return fingerprint(trace())
+    except Exception:  # what cannot be read equals nothing
+        return Fingerprint("", [object()])
+
+
+def _is_ours(function: object) -> bool:
+    """Whether it is one of the library's own functions, and captures nothing."""
+    if not inspect.isfunction(function) or function.__closure__:
+        return False
+    return function.__module__.startswith("manychains.")
+
+
+def code_in(tree: PyTree, *functions: object) -> Code:
+    """Those `functions`, and the code in the static fields and the classes of a pytree."""
+    found = _split(jax.tree.structure(tree))[1]
+    return Code([*functions, *found.functions], found.has_classes)
+
+
+def _split(structure: PyTreeDef) -> tuple[Hashable, Code]:
     """A pytree's structure without its functions, and those. They may not be hashable."""
     form: list[Hashable] = []
     functions: list[Callable] = []
-    pending = [structure]
+    pending, has_classes = [structure], False
     while pending:
         node = pending.pop()
         kind, labels = node.node_data() or (None, ())
         labels = labels if isinstance(labels, tuple | list) else (labels,)
         functions += filter(callable, labels)
         form.append((kind, node.num_nodes, _Labels(None if callable(x) else x for x in labels)))
+        if kind is not None and not kind.__module__.startswith(_UNCHANGING):
+            has_classes |= any(hasattr(kind, name) for name in _METHODS)
         pending += node.children()
-    return tuple(form), functions
+    return tuple(form), Code(functions, has_classes)
 
 
 class _Labels(tuple):
@@ -92,31 +139,41 @@ class _Labels(tuple):
         return len(self)
 
 
-def run_compiled(program: Callable[..., T], *arguments: PyTree, **settings: object) -> T:
-    """Call `program` under `jit`, with static `settings`, which may be the user's functions."""
+def run_compiled(
+    program: Callable[..., T],
+    *arguments: PyTree,
+    known_by: Callable | None = None,
+    **settings: object,
+) -> T:
+    """Call `program` under `jit`, with static `settings`, which may be the user's functions.
+
+    If it leaves some of its work for later, it is `known_by` another that does it all.
+    """
+    arguments = precision.in_working_dtype(arguments)
     arrays, structure = jax.tree.flatten(jax.device_put(arguments) if jit_is_off() else arguments)
-    form, functions = _split(structure)
+    form, code = _split(structure)
     values, names = jax.tree.flatten(settings, is_leaf=callable)
-    functions += filter(callable, values)
+    code = code._replace(functions=[*code.functions, *filter(callable, values)])
     plain = tuple(None if callable(value) else value for value in values)
-    shapes = tuple(getattr(array, "shape", ()) for array in arrays)
+    shapes = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in arrays)
+
+    def on_arrays(function: Callable) -> Callable:
+        return lambda arrays: function(*jax.tree.unflatten(structure, arrays), **settings)
 
     def build() -> Callable:
         def run(*arrays: jax.Array) -> PyTree:
-            with full_precision():
+            with afresh() if code.has_classes else full_precision():
                 return _to_trace.get()(arrays)  # so that JAX's caches never hold the functions
 
         run.__name__ = program.__name__
         return jax.jit(run)
 
-    token = _to_trace.set(
-        lambda arrays: program(*jax.tree.unflatten(structure, arrays), **settings)
-    )
-    try:
-        with cached(functions, (program, form, shapes, names, plain), build) as run:
-            return run(*arrays)
-    finally:
-        _to_trace.reset(token)
+    def trace() -> ClosedJaxpr:
+        return traced_as_is(on_arrays(known_by or program), abstract(arrays))[0]
+
+    key = program, form, shapes, names, plain
+    with setting(_to_trace, on_arrays(program)), cached(code, key, build, trace) as run:
+        return run(*arrays)
 
 
 def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
@@ -127,7 +184,7 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
 
         @functools.wraps(program)
         def run(*arguments: PyTree) -> T:
-            settings = dict(zip(static, arguments[count:], strict=True))
+            settings: dict[str, Any] = dict(zip(static, arguments[count:], strict=True))
             return run_compiled(program, *arguments[:count], **settings)
 
         return run

@@ -10,6 +10,7 @@ import numpy as np
 
 from manychains.core.arrays import native
 from manychains.core.numerics import Array
+from manychains.core.precision import working_dtype
 from manychains.core.pytrees import PyTree, T, is_traced
 
 
@@ -53,7 +54,8 @@ def check_numbers(name: str, value: object) -> Array:
         array = np.asarray(None)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must be a number or an array of numbers; got {value!r}")
-    return array.astype(native(array.dtype) if array.dtype.kind == "f" else float, copy=False)
+    dtype = native(array.dtype) if array.dtype.kind == "f" else np.dtype(float)
+    return array.astype(np.promote_types(dtype, working_dtype(dtype)), copy=False)
 
 
 def check_finite(name: str, value: object) -> Array:

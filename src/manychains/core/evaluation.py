@@ -12,24 +12,14 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from manychains.core import primitives
-from manychains.core.problems import USE_64_BITS
 from manychains.core.slips import Site, Slip
-from manychains.core.tracing import equations, is_key, shape_of
+from manychains.core.tracing import CALLS, bind_equation, equations, is_key, shape_of
 
 Value = Any  # an array, or None
 _READS = {"gather", "dynamic_slice"}
-_WRITES = {"scatter", "scatter-add", "scatter-mul", "scatter-min", "scatter-max"}
+_WRITES = {"scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max"}
 _GROWING = {"add", "sub", "mul", "square", "integer_pow", "dot_general", "cumsum"}
 _GROWING |= {"reduce_sum", "reduce_prod"}
-_CALLS = {
-    "jit",
-    "pjit",
-    "closed_call",
-    "custom_jvp_call",
-    "custom_vjp_call",
-    "checkpoint",
-    "remat2",
-}
 # JAX traces these once, so their steps bear the line of whoever called them first.
 _HELPERS = {"_take", "take_along_axis", "_one_hot", "cumsum", "_power", "dot", "matmul", "_einsum"}
 _LOOP_EQUATIONS = 1500  # about 5 ms; of a longer loop, some steps are looked at
@@ -54,10 +44,13 @@ def slips_of_value(jaxpr: Jaxpr, inputs: Sequence[Value]) -> Iterator[Slip]:
     """`inputs` are the constants, then the arguments."""
     with np.errstate(all="ignore"):
         (screen := _Evaluation()).run(jaxpr, inputs)
+        if screen.skipped and screen.blind:  # so a step that NumPy lacks may have made an index
+            with jax.ensure_compile_time_eval():
+                (screen := _Evaluation(asks_jax=True)).run(jaxpr, inputs)
     for place in screen.overflows[:1]:
         yield Slip(
-            f"overflows its integers{place}, which wrap round. {USE_64_BITS}, or give the data "
-            "as floats"
+            f"overflows its integers{place}, which wrap round. Give them as floats, or as int64 in "
+            "data="
         )
     strays = {stray.kind: stray.sentence for stray in reversed(screen.strays)}
     if "dropped" in strays:
@@ -65,7 +58,7 @@ def slips_of_value(jaxpr: Jaxpr, inputs: Sequence[Value]) -> Iterator[Slip]:
     if not strays:
         return
     # Padding is often read and then masked. So see whether what is read reaches the result.
-    plain, moved = (_outcome(jaxpr, inputs, shift) for shift in (0, 1))
+    plain, moved = (outcome(jaxpr, inputs, shift) for shift in (0, 1))
     if plain is None or moved is None:
         yield from map(Slip, {strays.get("clamped")} - {None})  # type: ignore[arg-type]
     elif "clamped" in strays and not np.array_equal(plain, moved, equal_nan=True):
@@ -76,7 +69,7 @@ def slips_of_value(jaxpr: Jaxpr, inputs: Sequence[Value]) -> Iterator[Slip]:
         yield Slip(strays["clamped"])
 
 
-def _outcome(jaxpr: Jaxpr, inputs: Sequence[Value], shift: int) -> np.ndarray | None:
+def outcome(jaxpr: Jaxpr, inputs: Sequence[Value], shift: int = 0) -> np.ndarray | None:
     """All results, with arbitrary values for the unknown inputs; None if that cannot be done."""
     generator = np.random.default_rng(0)
 
@@ -98,10 +91,15 @@ def _outcome(jaxpr: Jaxpr, inputs: Sequence[Value], shift: int) -> np.ndarray | 
 
 
 class _Evaluation:
-    """A `thorough` one asks JAX for what NumPy cannot do, and adds `shift` to each stray read."""
+    """If it `asks_jax`, that does what NumPy cannot, which compiles.
 
-    def __init__(self, thorough: bool = False, shift: int = 0) -> None:
+    A `thorough` one also takes every step of a loop. `shift` is added to each stray read.
+    """
+
+    def __init__(self, thorough: bool = False, shift: int = 0, asks_jax: bool = False) -> None:
         self.thorough, self.shift, self.budget = thorough, shift, _MOST_EQUATIONS
+        self.asks_jax = asks_jax or thorough
+        self.skipped = self.blind = False  # a step with known inputs; and an index that was unknown
         self.strays: list[_Stray] = []
         self.overflows: list[str] = []
         self._helper: JaxprEqn | None = None
@@ -129,10 +127,12 @@ class _Evaluation:
 
     def _step(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value] | None:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS:
+        if name in CALLS:
             outer = self._helper
             self._helper = equation if params.get("name") in _HELPERS else outer
-            if params.get("name") == "_one_hot" and inputs[0] is not None:
+            if params.get("name") == "_one_hot" and inputs[0] is None:
+                self.blind = True
+            elif params.get("name") == "_one_hot":
                 self._check(equation, inputs[0], max(shape_of(equation.outvars[0])[-1:]), "dropped")
             results = self._call(params.get("jaxpr") or params["call_jaxpr"], inputs)
             self._helper = outer
@@ -149,10 +149,8 @@ class _Evaluation:
             return None
         result = None if any(map(is_key, inputs)) else primitives.apply(equation, *inputs)
         if result is None:
-            if not self.thorough:
-                return None
-            made = equation.primitive.bind(*inputs, **params)
-            return known(made if equation.primitive.multiple_results else [made])
+            self.skipped |= not self.asks_jax
+            return known(bind_equation(equation, *inputs)) if self.asks_jax else None
         dtype = equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
         if _may_overflow(equation):
             exact: Value = primitives.apply(equation, *(x.astype(float) for x in inputs))
@@ -166,6 +164,7 @@ class _Evaluation:
     def _strays(self, equation: JaxprEqn, inputs: list[Value]) -> Value:
         """Which entries of the result were read from out of range; None if there are none."""
         name, params, sizes = equation.primitive.name, equation.params, shape_of(equation.invars[0])
+        self.blind |= any(x is None for x in inputs[1 : None if name == "dynamic_slice" else 2])
         if name == "dynamic_slice":  # a window is meant to be moved to fit; one entry is not
             axes = zip(inputs[1:], sizes, params["slice_sizes"], strict=True)
             found = [
@@ -296,4 +295,4 @@ def _may_overflow(equation: JaxprEqn) -> bool:
     """Unsigned words wrap on purpose, in hashes and generators."""
     if equation.primitive.name not in _GROWING:
         return False
-    return getattr(equation.outvars[0].aval, "dtype", None) == np.int32
+    return getattr(equation.outvars[0].aval, "dtype", None) in (np.int8, np.int16, np.int32)

@@ -7,6 +7,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from manychains.core import primitives
+from manychains.core.tracing import bind_equation
 
 
 class Step(NamedTuple):
@@ -19,9 +20,7 @@ class Step(NamedTuple):
         return self.equation.primitive.name
 
     def bind(self, *values: Any) -> list[Any]:
-        primitive = self.equation.primitive
-        made = primitive.bind(*values, **primitive.get_bind_params(self.equation.params))
-        return list(made) if primitive.multiple_results else [made]
+        return bind_equation(self.equation, *values)
 
     def on_host(self, *values: Any) -> list[Any]:
         """In NumPy where there is a rule, which compiles nothing."""

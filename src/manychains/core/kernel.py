@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from manychains.core.info import Info
 from manychains.core.numerics import Array
+from manychains.core.precision import in_working_dtype
 from manychains.core.pytrees import PyTree, is_traced, pytree, static
 from manychains.core.random import with_suitable_key
 from manychains.core.target import Target
@@ -106,7 +107,7 @@ def check_kernel(name: str, kernel: object) -> Kernel:
     if not isinstance(kernel, Kernel):
         hint = f". Call it: {getattr(kernel, '__name__', 'kernel')}()" if callable(kernel) else ""
         raise TypeError(f"{name} must be a kernel, such as mc.nuts(); got {kernel!r}{hint}")
-    return kernel
+    return in_working_dtype(kernel)
 
 
 def map_kernels(change: Callable[..., Kernel], kernel: Kernel) -> Kernel:

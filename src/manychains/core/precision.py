@@ -1,266 +1,129 @@
-"""Whether computing in float32 has changed an answer.
-
-A cheap screen of the data comes first. Only if it finds a risk is anything compiled: the function
-is then evaluated where the answer lies, both as it was and in float64 on the data as given.
-"""
+"""The precision in which a method computes, which is its own and not that of the process."""
 
 import contextlib
-import itertools
-import math
-import warnings
+import contextvars
+import enum
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax._src import dtypes as jax_dtypes
+from jax.typing import DTypeLike
 
-from manychains.core.arrays import as_data
-from manychains.core.cache import run_compiled
-from manychains.core.evaluation import Value, known
-from manychains.core.inspection import Call, Inspection
-from manychains.core.problems import USE_64_BITS
-from manychains.core.pytrees import PyTree, is_traced
-from manychains.core.tracing import is_key
+from manychains.core.context import setting
+from manychains.core.pytrees import PyTree, T
 
-# A tuple is a function and its first arguments. Unlike a closure, the cache knows it again.
-Function = Callable | tuple
-Pair = tuple[np.ndarray, np.ndarray]
+_WIDER = {np.dtype(a): np.dtype(b) for a, b in [("f4", "f8"), ("i4", "i8"), ("c8", "c16")]}
 
-EPS = float(np.finfo(np.float32).eps)
 _WHOLE = 2**24  # float32 holds every integer up to this
-_LARGE = 1e5  # from where it is rounded by about 0.01
+_LARGE = 1e5  # from where it rounds a fraction by about 0.01
 _TINY = 1e-18  # from where squares underflow
 _FAR = 1e3  # standard deviations from 0, at which four digits of a column's spread are left
-_SCREENED = 4096  # rows, for the spread
-_POINTS = 32
-_NATS = 0.15  # an error that varies so much over the posterior can move a mean by as many sd
-_MATERIAL = 0.2  # of a standard deviation or error
+_SCREENED = 4096  # rows of an array
 
 
-def blurred(effect: str) -> str:
-    return (
-        f"There is too little precision: in float32, rounding {effect}. "
-        f"{USE_64_BITS}, and give the data as NumPy's float64; or subtract a nearby origin from "
-        "large values such as dates first."
-    )
+class Precision(enum.Enum):
+    SINGLE = "float32"
+    DOUBLE = "float64"  # to which numbers that were given in 32 bits are widened
+    AS_GIVEN = "mixed"  # as JAX has it with 64 bits turned on
+
+    @classmethod
+    def named(cls, dtype: DTypeLike) -> "Precision":
+        with contextlib.suppress(TypeError, ValueError):
+            return cls(np.dtype(dtype).name)
+        raise ValueError(f'dtype must be "float64" or "float32"; got {dtype!r}')
 
 
-def at_risk(inspection: Inspection, *others: PyTree) -> bool:
-    """Whether rounding could matter to the data, to what the functions capture, or to `others`."""
-    if jax.enable_x64.value or is_traced((inspection.data, others)):
-        return False
-    calls = inspection.calls.values()
-    arrays = known(jax.tree.leaves((inspection.data, others)))
-    factorials = any(step.primitive.name == "lgamma" for call in calls for step in call.steps)
-    arrays += [x for call in calls for x in call.constants]
-    if any(_is_coarse(x, factorials) for x in arrays) or any(map(_has_offset, calls)):
-        return True
-    return _is_out_of_range(inspection)
+_chosen = contextvars.ContextVar[Precision | None]("precision", default=None)
+_views = contextvars.ContextVar[dict | None]("views", default=None)
 
 
-def _is_out_of_range(inspection: Inspection) -> bool:
-    """Whether numbers that were given have become infinite, or a whole array zero."""
-
-    def count(data: PyTree) -> int:
-        arrays = [x for x in jax.tree.leaves(data) if isinstance(x, np.ndarray)]
-        return sum(int(np.isinf(x).sum()) + (not x.any()) for x in arrays if x.dtype.kind == "f")
-
-    if not (lost := count(inspection.data)):
-        return False
-    with jax.enable_x64(True):
-        return lost > count(as_data(inspection.given))
+def chosen() -> Precision | None:
+    """That of the method which is running. None outside one, and if the user has traced it."""
+    return _chosen.get()
 
 
-def _is_coarse(array: Value, factorials: bool) -> bool:
-    if not isinstance(array, np.ndarray) or array.dtype.kind not in "iuf" or not array.size:
+def current() -> Precision:
+    """What `computing_in` needs in order to compute later as now."""
+    if not jax.enable_x64.value:
+        return Precision.SINGLE
+    return Precision.DOUBLE if chosen() is Precision.DOUBLE else Precision.AS_GIVEN
+
+
+@contextlib.contextmanager
+def computing_in(precision: Precision) -> Iterator[None]:
+    """For this thread alone."""
+    with setting(_chosen, precision), jax.enable_x64(precision is not Precision.SINGLE):
+        yield
+
+
+def for_other_threads(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, which computes as this thread does now wherever it is called."""
+    precision = current()
+
+    def within(*arguments: object) -> T:
+        with computing_in(precision):
+            return function(*arguments)
+
+    return within
+
+
+def working_dtype(dtype: np.dtype) -> np.dtype:
+    """The dtype in which numbers that were given in this one are computed with."""
+    if current() is Precision.DOUBLE:
+        return _WIDER.get(dtype, dtype)
+    return jax.dtypes.canonicalize_dtype(dtype)
+
+
+def in_working_dtype(tree: PyTree) -> PyTree:
+    """The same, for the arrays among the leaves."""
+
+    def convert(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array | np.ndarray | np.generic):
+            return leaf
+        if not isinstance(leaf.dtype, np.dtype):  # a key
+            return leaf
+        if (dtype := working_dtype(leaf.dtype)) == leaf.dtype:
+            return leaf
+        # On the host, since an eager operation of JAX's compiles.
+        return (leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)).astype(dtype)
+
+    return tree if chosen() is None else jax.tree.map(convert, tree)
+
+
+def is_coarse_in_float32(array: object) -> bool:
+    """Whether the values are very large, very small, or far from 0 beside their spread."""
+    if not isinstance(array, np.ndarray) or array.dtype.kind != "f" or not array.size:
         return False
     rows = np.atleast_1d(array)
-    stride = -(-len(rows) // _SCREENED)
-    rows = rows[::stride].astype(float)
-    if not (finite := np.isfinite(rows)).all():
-        rows = np.where(finite, rows, rows[finite][:1].sum())
-    sizes = np.abs(rows)
+    rows = np.ma.masked_invalid(rows[:: -(-len(rows) // _SCREENED)].astype(float))
+    sizes, spread = np.abs(rows).filled(0), np.ma.filled(rows.std(axis=0), 0)
     largest = sizes.max()
-    if largest > _WHOLE or 0 < largest < _TINY or (largest > _LARGE and np.any(rows % 1)):
+    if largest > _WHOLE or 0 < largest < _TINY or (largest > _LARGE and np.any(sizes % 1)):
         return True
-    # The log factorials of large counts cancel against the other terms of their density.
-    if factorials and stride * np.sum(sizes**2) > _LARGE**2:
-        return True
-    spread = rows.std(axis=0)
     return bool(np.any((spread > 0) & (sizes.max(axis=0) > _FAR * spread)))
 
 
-def _has_offset(call: Call) -> bool:
-    """Whether the code itself adds a large number, or takes the factorial of one."""
-    return any(
-        isinstance(x, Literal) and _LARGE < np.abs(x.val).max() < math.inf
-        for step in call.steps
-        if step.primitive.name in ("add", "sub", "lgamma")
-        for x in step.invars
-        if getattr(x.aval, "dtype", None) == np.float32
-    )
+def sharing_constants() -> contextlib.AbstractContextManager:
+    """Within this, a NumPy array that is used many times is one constant of a trace."""
+    return setting(_views, {})
 
 
-def unrounded(given: PyTree) -> PyTree:
-    """Data in 64 bits. What came as float32 gets back arbitrary digits for those that it lost."""
-    generator = np.random.default_rng(0)
+def _canonical(value: Any, convert: Callable = jax_dtypes.canonicalize_value) -> Any:
+    """JAX remembers what it made of a NumPy array, whatever the precision was at the time.
 
-    def widen(leaf: Value) -> Value:
-        if is_key(leaf):
-            return leaf
-        # A copy, since JAX remembers the precision in which it first saw an array.
-        if (array := np.array(leaf)).dtype != np.float32:
-            return array
-        lost = np.isfinite(array) & ((np.abs(array) > _WHOLE) | (array != np.round(array)))
-        # Equal values stay equal, since a function may count ties or match values.
-        values, places = np.unique(array, return_inverse=True)
-        digits = np.spacing(values) * generator.uniform(-0.5, 0.5, values.shape)
-        return array + np.where(lost, digits[places].reshape(array.shape), 0)
-
-    with jax.enable_x64(True), np.errstate(invalid="ignore"):
-        return jax.tree.map(widen, as_data(given))
-
-
-def widened(tree: PyTree) -> PyTree:
-    """The same values in float64."""
-    return jax.tree.map(lambda x: np.asarray(x, float) if x.dtype == np.float32 else x.copy(), tree)
-
-
-def data_of(inspection: Inspection) -> list[PyTree]:
-    """The last arguments of a function that gets the data, if there are any."""
-    return [] if inspection.given is None else [inspection.given]
-
-
-def evaluate(function: Function, points: tuple, *fixed: PyTree, wide: bool) -> np.ndarray | None:
-    """`function(*point, *fixed)` as a row of numbers for each row of `points`.
-
-    It is None if the function insists on its dtypes.
+    So an array that the user's own `jit` has seen would reach a method rounded to float32, and one
+    that a method has seen would break their code. It has no option against that, so within a
+    method it is shown a new view of each array, of which it knows nothing.
     """
-    with (
-        jax.enable_x64(wide),
-        warnings.catch_warnings(action="ignore"),
-        contextlib.suppress(TypeError, ValueError, RuntimeError),
-    ):
-        parts = function if isinstance(function, tuple) else (function,)
-        results = run_compiled(_each, points, fixed, parts=parts)
-        rows = [np.asarray(x, float).reshape(len(x), -1) for x in jax.tree.leaves(results)]
-        return np.concatenate(rows, axis=1)
-    return None
+    if type(value) is not np.ndarray:
+        return convert(value)
+    if (views := _views.get()) is not None:
+        # A view keeps its array alive, so the id cannot pass to another.
+        key = id(value), jax.enable_x64.value
+        return convert(views.setdefault(key, (value, value.view()))[1])
+    return convert(value if chosen() is None else value.view())
 
 
-def _each(points: tuple, fixed: tuple, *, parts: tuple) -> PyTree:
-    def one(point: tuple) -> PyTree:
-        return jax.tree.map(jnp.asarray, parts[0](*parts[1:], *point, *fixed))
-
-    return jax.lax.map(one, points) if points else jax.tree.map(lambda x: x[None], one(()))
-
-
-def both_ways(function: Function, points: tuple, *given: PyTree) -> Pair | None:
-    """`function(*point, *given)` as it was computed, and as it should have been."""
-    narrow = evaluate(function, points, *map(as_data, given), wide=False)
-    return paired(narrow, evaluate(function, widened(points), *map(unrounded, given), wide=True))
-
-
-def paired(narrow: np.ndarray | None, wide: np.ndarray | None) -> Pair | None:
-    return None if narrow is None or wide is None else (narrow, wide)
-
-
-def some(positions: PyTree) -> PyTree:
-    """A few rows, evenly spaced, on the host."""
-    return jax.tree.map(lambda x: np.asarray(x)[:: -(-len(x) // _POINTS)], positions)
-
-
-def density_doubts(name: str, values: Pair | None) -> Iterator[str]:
-    """Given a log density `both_ways` at draws. An error that is constant does no harm."""
-    if values is None or (sound := np.isfinite(values[0]) & np.isfinite(values[1])).sum() < 2:
-        return
-    order = np.argsort(-values[1][sound])
-    for count in (len(order), max(len(order) // 4, 4)):  # some chains may be stuck far below
-        narrow, wide = (x[sound][order[:count]] for x in values)
-        # Far from the bulk, a density is large and steep, and its errors say nothing.
-        harmless = max(_NATS, 0.01 * wide.std(), 4 * EPS * np.abs(wide).max())
-        if (error := np.std(narrow - wide, ddof=1)) > harmless:
-            yield blurred(f"changes {name} by about {error:.2g} from one draw to another")
-            return
-
-
-def value_doubts(name: str, error: np.ndarray, scale: np.ndarray | float) -> Iterator[str]:
-    """Given the `error` in each number of a result, and the uncertainty that it has anyway."""
-    if np.any(material := np.abs(error) > _MATERIAL * scale):
-        yield blurred(f"changes {name} by {np.abs(error)[material].max():.2g}")
-
-
-def draw_doubts(name: str, function: Function, arguments: tuple, *given: PyTree) -> Iterator[str]:
-    """Whether rounding the data and the result blurs `function(key, *arguments, *given)`.
-
-    Both evaluations are in float64, since a key gives other numbers in float32.
-    """
-    keys = jax.random.split(jax.random.key(0), _POINTS)
-    rounded, exact = (
-        evaluate(function, (keys,), *widened(arguments), *data, wide=True)
-        for data in (widened(tuple(map(as_data, given))), map(unrounded, given))
-    )
-    if rounded is not None and exact is not None:
-        with np.errstate(all="ignore"):
-            error = np.median(np.abs(rounded.astype(np.float32) - exact), axis=0)
-            spread = exact.std(axis=0)
-        random = np.ptp(exact, axis=0) > 0
-        yield from value_doubts(f"the draws of {name}", error[random], spread[random])
-
-
-def rounding_doubts(
-    inspection: Inspection, positions: Callable[[], PyTree], *others: PyTree
-) -> tuple[str, ...]:
-    """Check the log densities and the random functions of a position, at draws of it."""
-    if not at_risk(inspection, *others):
-        return ()
-    points = some(positions())
-    found = (_doubts_of(call, points, inspection.given) for call in inspection.calls.values())
-    return tuple(itertools.islice(itertools.chain.from_iterable(found), 1))
-
-
-def _doubts_of(call: Call, points: PyTree, data: PyTree) -> Iterator[str]:
-    if (function := call.function.get()) is None:
-        return
-    one = jax.tree.map(lambda x: x[0], points)
-    position = tuple(x.shape for x in jax.tree.leaves(one))
-    form, given = call.arguments, []
-    if form[-1:] == ["data"]:
-        form, given = form[:-1], [data]
-    if form == [position] and call.name in ("logdensity", "loglikelihood"):
-        yield from density_doubts(call.name, both_ways(function, (points,), *given))
-        yield from density_doubts(call.name, _with_other_digits(call, points, *given))
-    elif form == [position, "row"]:  # never added up in float32, so only the data are rounded
-        rounded, exact = (
-            evaluate((_over_rows, function), widened((points,)), rows, wide=True)
-            for rows in (widened(as_data(data)), unrounded(data))
-        )
-        yield from density_doubts(call.name, paired(rounded, exact))
-    elif form == ["key", position]:
-        yield from draw_doubts(call.name, function, (one,), *given)
-
-
-def _with_other_digits(call: Call, points: PyTree, *given: PyTree) -> Pair | None:
-    """A density as it is, and with its captured arrays rounded the other way at random.
-
-    Those that were captured as float32 have lost their digits in float64 too.
-    """
-    coarse = [_is_coarse(x, False) and x.dtype == np.float32 for x in call.constants]
-    if not any(coarse) or any(x is None for x in call.constants):
-        return None
-
-    def nudge(array: np.ndarray) -> np.ndarray:
-        # One in twelve moves by a whole step, which is as much on average as rounding moves all.
-        return (array + (unrounded(array) - array) * 12 / 11).astype(np.float32)
-
-    nudged = [nudge(x) if risky else x for x, risky in zip(call.constants, coarse, strict=True)]
-    plain, other = (
-        evaluate(call.replay, (points,), constants, *map(as_data, given), wide=False)
-        for constants in (call.constants, nudged)
-    )
-    return paired(plain, other)
-
-
-def _over_rows(function: Callable, position: PyTree, rows: PyTree) -> jax.Array:
-    return jnp.sum(jax.vmap(lambda row: function(position, row))(rows))
+jax_dtypes.canonicalize_value = _canonical

@@ -5,15 +5,14 @@ import contextvars
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+
+from manychains.core.context import setting
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 _held = contextvars.ContextVar("held", default=False)
-USE_64_BITS = (
-    'Turn on float64 and int64 with jax.config.update("jax_enable_x64", True) at the start of '
-    "the program"
-)
+USE_64_BITS = 'Leave out dtype="float32" (under jit, vmap or grad, turn on jax_enable_x64)'
 
 
 class ReliabilityWarning(UserWarning):
@@ -31,11 +30,6 @@ def warn(problems: Sequence[str]) -> None:
     warnings.warn(f"this result may not be reliable:{listed}", ReliabilityWarning, stacklevel=level)
 
 
-@contextlib.contextmanager
-def unannounced() -> Iterator[None]:
+def unannounced() -> contextlib.AbstractContextManager:
     """For a result whose problems are not all known yet. The caller must `warn` of them."""
-    token = _held.set(True)
-    try:
-        yield
-    finally:
-        _held.reset(token)
+    return setting(_held, True)

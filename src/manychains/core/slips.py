@@ -6,17 +6,14 @@ import types
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
-from manychains.core.captures import LIBRARIES, PACKAGE
-from manychains.core.tracing import equations, is_key, shape_of
+from manychains.core.tracing import JAX, LIBRARIES, PACKAGE, equations, is_key, shape_of
 
-_JAX = os.path.dirname(jax.__file__) + os.sep
 # JAX's own algorithms, which rely on what would be slips in a model.
 _ALGORITHMS = ("lax_numpy.py", "setops.py", "sorting.py", "random", "scipy")
 # Our files that call the user's function, which may be one of JAX's, such as `jnp.sum`.
-_CALLERS = ("inspection.py", "functions.py")
+_CALLERS = ("widening.py", "functions.py")
 _DRAWS = {"random_bits", "random_gamma", "threefry2x32"}
 
 
@@ -40,12 +37,12 @@ class Site(NamedTuple):
         traceback: Any = equation.source_info.traceback
         frames = [] if traceback is None else traceback.frames
         files = [frame.file_name for frame in frames]
-        within = [*itertools.takewhile(lambda file: file.startswith(_JAX), files)]
+        within = [*itertools.takewhile(lambda file: file.startswith(JAX), files)]
         if len(within) == len(files):
             return cls("", False, False)
         author = files[len(within)]
         borrowed = (author.startswith(PACKAGE) and not author.endswith(_CALLERS)) or any(
-            word in file.removeprefix(_JAX) for file in within for word in _ALGORITHMS
+            word in file.removeprefix(JAX) for file in within for word in _ALGORITHMS
         )
         own = next((frame for frame in frames if not frame.file_name.startswith(LIBRARIES)), None)
         place = f" ({os.path.basename(own.file_name)}, line {own.line_num})" if own else ""
@@ -106,7 +103,7 @@ def _follow(jaxpr: Jaxpr, forms: dict[Var, _Form], summed: list[JaxprEqn]) -> li
                 made = _follow(inner, dict(zip(inner.invars, passed, strict=True)), summed)
                 if name not in ("scan", "while", "cond") and len(made) == len(results):
                     # JAX traces its own functions once, so their steps bear another call's line.
-                    own = _JAX in (inner.debug_info.func_src_info or "")
+                    own = JAX in (inner.debug_info.func_src_info or "")
                     old = [form.clash for form in passed]
                     results = [
                         x._replace(clash=equation) if own and x.clash and x.clash not in old else x

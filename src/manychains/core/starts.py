@@ -8,6 +8,7 @@ import numpy as np
 from manychains.core.arrays import as_arrays
 from manychains.core.checks import check_count
 from manychains.core.kernel import is_floating
+from manychains.core.precision import Precision, computing_in
 from manychains.core.pytrees import PyTree, leaf_names, pytree
 
 
@@ -30,11 +31,12 @@ def per_chain(starts: PyTree) -> PerChain:
     >>> mc.per_chain([{"mu": -5.0}, {"mu": 5.0}]).starts
     {'mu': array([-5.,  5.])}
     """
-    if isinstance(starts, list) and starts and all(isinstance(one, dict) for one in starts):
-        starts = jax.tree.map(
-            lambda *rows: np.stack(rows), *(as_arrays(x, "starts") for x in starts)
-        )
-    starts = as_arrays(starts, "starts")
+    with computing_in(Precision.AS_GIVEN):  # the method that gets them has not chosen one yet
+        if isinstance(starts, list) and starts and all(isinstance(one, dict) for one in starts):
+            starts = jax.tree.map(
+                lambda *rows: np.stack(rows), *(as_arrays(x, "starts") for x in starts)
+            )
+        starts = as_arrays(starts, "starts")
     lengths = {leaf.shape[0] if leaf.shape else 0 for leaf in jax.tree.leaves(starts)}
     if len(lengths) != 1 or 0 in lengths:
         shapes = jax.tree.map(lambda leaf: str(leaf.shape), starts)
@@ -42,6 +44,12 @@ def per_chain(starts: PyTree) -> PerChain:
             f"starts must have the same leading axis of chains in each leaf; got {shapes}"
         )
     return PerChain(starts)
+
+
+def as_starts(starts: PyTree) -> PerChain:
+    """Each chain's start, marked as such or not, in the dtypes that the method computes with."""
+    marked = starts if isinstance(starts, PerChain) else per_chain(starts)
+    return PerChain(as_arrays(marked.starts, "starts"))
 
 
 def count_chains(chains: int | None, init: object, usual: int) -> int:

@@ -8,13 +8,11 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from manychains.core.captures import strongly
+from manychains.core.calls import call, standing_for
 from manychains.core.constraints import real
-from manychains.core.inspection import notice, standing_for
 from manychains.core.parts import Names, get_part, set_part
 from manychains.core.pytrees import PyTree, T
-from manychains.core.repeatability import random_state
-from manychains.core.tracing import full_precision
+from manychains.core.weak import strongly
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,42 +77,6 @@ class Target:
         """The conditional of the named parts, given the rest of `position`."""
         constraints = None if self.constraints is None else get_part(self.constraints, names)
         return self.through(lambda part: set_part(position, names, part), constraints)
-
-
-def call(name: str, function: Callable[..., T], *arguments: PyTree) -> T:
-    """Call a user's function on traced values, and show it to any inspection under way."""
-    function, state = strongly(function), random_state()
-    with full_precision():
-        result = _explained(name, function, *arguments)
-        notice(name, function, arguments, state)
-    return result
-
-
-def _explained(name: str, function: Callable[..., T], *arguments: PyTree) -> T:
-    try:
-        return function(*arguments)
-    except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(
-            f"{name} passes its argument to NumPy or SciPy, which JAX cannot follow. Use "
-            "jax.numpy and jax.scipy instead, and index JAX arrays rather than NumPy's"
-        ) from error
-    except jax.errors.TracerBoolConversionError as error:
-        raise TypeError(
-            f"{name} uses a Python `if`, `while`, `and` or `or` on its argument, which JAX "
-            "cannot follow. Use jnp.where(condition, a, b), with & and | for logic"
-        ) from error
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
-        raise TypeError(
-            f"{name} needs a Python number from its argument or the data, as float(), math.log() "
-            "and range() do, which JAX cannot follow. Use jax.numpy, and take sizes from .shape"
-        ) from error
-    except TypeError as error:
-        if error.__traceback__ is None or error.__traceback__.tb_next is not None:
-            raise  # it came from inside the function
-        raise TypeError(
-            f"{name} could not be called with {len(arguments)} argument(s): {error}. With data=, "
-            "it gets the data as its last argument; without, it gets none"
-        ) from error
 
 
 def as_log_value(name: str, value: object) -> jax.Array:

@@ -1,24 +1,28 @@
-"""Trace a user's function, and know it by what it computes."""
+"""Trace a user's function afresh, and walk through the program that it makes."""
 
 import contextlib
-import enum
-import hashlib
-import numbers
-from collections.abc import Callable, Hashable, Iterator
+import itertools
+import os
+import sysconfig
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
-from manychains.core.pytrees import PyTree, is_traced
+from manychains.core.derivatives import is_transformed
+from manychains.core.precision import sharing_constants
+from manychains.core.pytrees import PyTree
 
-_UNTRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
+PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+JAX = os.path.dirname(jax.__file__) + os.sep
+LIBRARIES = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")), PACKAGE)
+# The primitives that run one inner program, once.
+CALLS = {"jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2"}
+
+# JAX keeps its traces of what is given to `jit`, `scan` or `cond`, whatever those functions have
+# come to capture. It files them under this number too, so with a new one it has none.
+_generation, _generations = jax.make_user_context(0), itertools.count(1)
 
 
 def chosen_precision() -> str | None:
@@ -31,19 +35,52 @@ def full_precision() -> contextlib.AbstractContextManager:
     return jax.default_matmul_precision(chosen_precision() or "highest")
 
 
-def trace(
-    name: str, function: Callable[..., PyTree], *examples: PyTree
-) -> tuple[ClosedJaxpr, PyTree]:
+@contextlib.contextmanager
+def afresh() -> Iterator[None]:
+    """Within this, JAX uses no trace that it made before. Its caches are left as they are."""
+    with _generation(next(_generations)), sharing_constants(), full_precision():
+        yield
+
+
+def afresh_if_traced() -> contextlib.AbstractContextManager:
+    """For code that may also run on plain values, each of whose operations would compile again."""
+    return afresh() if is_transformed() and not jit_is_off() else full_precision()
+
+
+def abstract(tree: PyTree, narrow: bool = False) -> PyTree:
+    """All that a trace knows of these values. If `narrow`, in 32 bits where JAX is set to them."""
+
+    def describe(leaf: Any) -> jax.ShapeDtypeStruct:
+        own = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+        dtype = own.dtype
+        dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True) if narrow else dtype
+        return jax.ShapeDtypeStruct(own.shape, dtype, weak_type=own.weak_type)
+
+    return jax.tree.map(describe, tree)
+
+
+def traced_as_is(function: Callable[..., PyTree], *examples: PyTree) -> tuple[ClosedJaxpr, PyTree]:
     """The program that `function` runs on arguments like these, and the shapes that it returns."""
-    try:
-        # A new lambda each time, or JAX would answer from its cache.
-        with full_precision():
-            return jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*examples)
-    except _UNTRACEABLE as error:
-        raise TypeError(
-            f"{name} must be written with JAX: use jax.numpy in place of NumPy, SciPy or math, "
-            "and jnp.where in place of `if` or a boolean index"
-        ) from error
+    # A new lambda each time, or JAX would answer from its cache.
+    program, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*examples)
+    return opened(program), shapes
+
+
+def opened(program: ClosedJaxpr) -> ClosedJaxpr:
+    """JAX traces some functions, such as `custom_root`, as one opaque step. This opens them."""
+    if not program.jaxpr.is_high:
+        return program
+    inputs = inputs_of(program)
+    run = jax.jit(lambda constants, *xs: jax.core.eval_jaxpr(program.jaxpr, constants, *xs))
+    low: Any = run.trace(abstract(program.consts), *inputs).lojax.jaxpr
+    return jax.make_jaxpr(
+        lambda *xs: jax.core.eval_jaxpr(low.jaxpr, low.consts, *program.consts, *xs)
+    )(*inputs)
+
+
+def inputs_of(program: ClosedJaxpr) -> list[jax.ShapeDtypeStruct]:
+    inputs: list[Any] = list(program.in_avals)
+    return [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in inputs]
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
@@ -58,6 +95,21 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
                     pending.append(inner)
 
 
+def bind_equation(equation: JaxprEqn, *inputs: Any) -> list[Any]:
+    """Take one step of a program."""
+    primitive = equation.primitive
+    made = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return list(made) if primitive.multiple_results else [made]
+
+
+def has_own_rule(equation: JaxprEqn, trusted: tuple[str, ...] = (JAX,)) -> bool:
+    """Whether a step has a rule for its derivative, and is not from a `trusted` folder."""
+    if equation.primitive.name not in ("custom_jvp_call", "custom_vjp_call"):
+        return False
+    source = equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info or ""
+    return not source.partition(" at ")[2].startswith(trusted)
+
+
 def shape_of(atom: Var | Literal) -> tuple[int, ...]:
     return getattr(atom.aval, "shape", ())
 
@@ -69,63 +121,3 @@ def jit_is_off() -> bool:
 def is_key(value: object) -> bool:
     dtype = getattr(value, "dtype", None)
     return dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
-
-
-def fingerprint(program: ClosedJaxpr) -> Hashable:
-    """Equal only for programs that compute the same. One that holds tracers equals no other."""
-    return object() if is_traced(program.consts) else digest(program)
-
-
-def digest(value: object) -> str:
-    """The same in every process and release: stored runs hold these words."""
-    hashed = hashlib.sha256()
-    for token in _tokens(value):
-        hashed.update(f"{token}\0".encode() if isinstance(token, str) else token.data)
-    return hashed.hexdigest()[:16]
-
-
-def _tokens(value: Any) -> Iterator[str | np.ndarray]:
-    """Text and bytes that stand for `value`. An unknown object counts for nothing, since all
-    that could be said of it may hold an address or a path."""
-    if hasattr(value, "eqns"):
-        yield from _jaxpr_tokens(value)
-    elif isinstance(value, numbers.Number | str | np.dtype | enum.Enum | None):
-        yield str(value)
-    elif hasattr(value, "__array__") and not isinstance(value, type):
-        if is_key(value):
-            with jax.ensure_compile_time_eval():
-                value = jax.random.key_data(value)
-        array = np.asarray(value)
-        yield f"{array.dtype}{array.shape}"
-        yield array.ravel().view(np.uint8)
-    elif isinstance(value, set | frozenset):
-        yield from sorted(map(digest, value))
-    elif isinstance(value, dict):
-        yield from _tokens(sorted(value.items(), key=lambda item: str(item[0])))
-    elif isinstance(value, list | tuple):
-        yield "("
-        for item in value:
-            yield from _tokens(item)
-        yield ")"
-    elif (leaves := jax.tree.leaves(value)) and leaves[0] is not value:
-        yield from _tokens(leaves)
-
-
-def _jaxpr_tokens(jaxpr: Any) -> Iterator[str | np.ndarray]:
-    yield from _tokens(list(getattr(jaxpr, "consts", ())))
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-    places: dict[Var | Literal, int] = {}
-
-    def name(atom: Any) -> str:
-        if hasattr(atom, "val"):  # a literal
-            return digest(np.asarray(atom.val))
-        shape = getattr(atom.aval, "shape", ""), getattr(atom.aval, "dtype", "")
-        return f"{places.setdefault(atom, len(places))}{shape}"
-
-    yield from map(name, [*jaxpr.constvars, *jaxpr.invars])
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        yield from map(name, [*equation.invars, *equation.outvars])
-        incidental = [key for key in equation.params if key == "name" or "sharding" in key]
-        yield from _tokens({k: v for k, v in equation.params.items() if k not in incidental})
-    yield from map(name, jaxpr.outvars)

@@ -3,19 +3,16 @@
 import numpy as np
 from jax.typing import DTypeLike
 
+from manychains.core.problems import USE_64_BITS
+
 TEMPERING = "try parallel tempering"
 SMALLER_STEPS = "Try smaller steps"
 OTHER_STARTS = "Give different starts with mc.per_chain, or a function of a key as init."
 
-_FLOAT64 = (
-    'Turn on float64 with jax.config.update("jax_enable_x64", True) at the start of the program, '
-    "and give init and data in float64"
-)
-
 
 def more_precision(dtype: DTypeLike, otherwise: str) -> str:
     if np.dtype(dtype) == np.float32:
-        return f"{_FLOAT64}, or {otherwise}."
+        return f"{USE_64_BITS}, or {otherwise}."
     return f"{otherwise[0].upper()}{otherwise[1:]}."
 
 

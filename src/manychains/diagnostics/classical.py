@@ -9,6 +9,8 @@ import numpy as np
 
 from manychains.core.arrays import as_arrays
 from manychains.core.checks import check_callable, check_count
+from manychains.core.described import described_by
+from manychains.core.entry import entry_point
 from manychains.core.numerics import AnyArray, Array, namespace
 from manychains.core.pytrees import PyTree, pytree
 from manychains.diagnostics.blocks import chains_and_draws, check_draws, map_parameters
@@ -109,6 +111,7 @@ def ks_path(draws: PyTree, *, thin: int = 1, points: int = 50) -> KSPath:
     return KSPath(3 * thin * thirds, map_parameters(formula, draws))
 
 
+@entry_point
 def riemann_sum(draws: Any, logdensity: Callable[..., Any], *, data: PyTree = None) -> jax.Array:
     """The share of a one-dimensional target's mass that each chain has covered.
 
@@ -124,6 +127,8 @@ def riemann_sum(draws: Any, logdensity: Callable[..., Any], *, data: PyTree = No
     draws = check_draws(draws)
     if getattr(draws, "ndim", None) != 2:
         raise ValueError("draws must be one array (chain, draw): pick out one scalar parameter")
+    if described_by([logdensity]) is not None:
+        raise TypeError("logdensity must be a normalised density of one number, not a whole model")
     ordered = jnp.sort(jnp.asarray(draws[:, :], float), axis=-1)
     arguments = () if data is None else (as_arrays(data, "data"),)
     heights = jax.vmap(jax.vmap(lambda x: jnp.asarray(logdensity(x, *arguments))))(ordered)

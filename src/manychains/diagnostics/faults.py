@@ -45,6 +45,19 @@ def narrow_neck(stats: Totals) -> Iterator[str]:
         )
 
 
+def unopened_funnel(stats: Totals, size: int) -> Iterator[str]:
+    """Of chains that agree, in so many dimensions. Tempering moves between scales on purpose."""
+    chains = len(stats.latest)
+    variance = stats.mean(necks.SPREAD) * (chains - 1) / chains  # the others' mean varies too
+    if "round_trips" not in stats and necks.scale_varies(variance, size):
+        yield (
+            f"The energy varies {variance / size:.0f} times as much as a normal's would, so the "
+            "target's scale changes more than one step size can follow. The chains may be missing "
+            "the mouth or the neck of a funnel. Make its scale a parameter of its own, and write "
+            "the effects as mean + scale * z or leave the metric to warm-up."
+        )
+
+
 def faults(stats: Totals, table: Summary, fixed: Sequence[str], survey: Survey) -> Iterator[str]:
     """Signs that the draws may not be from the target, however many there are."""
     if (count := _count(stats, "infinite")) and not survey.infinite_at_bound:
@@ -65,6 +78,15 @@ def faults(stats: Totals, table: Summary, fixed: Sequence[str], survey: Survey) 
             "start. Add a block for each, or pass what is known as data."
         )
     yield from _imprecision(stats, table)
+
+
+def unsearched(stats: Totals) -> Iterator[str]:
+    """For a run that has not ended, and so has not looked for walls."""
+    if count := _count(stats, "nan"):
+        yield (
+            f"{count} met a NaN, and the run has not yet looked whether that cuts mass away. It "
+            "does so at its end: resume it."
+        )
 
 
 def few_round_trips(stats: Totals) -> Iterator[str]:

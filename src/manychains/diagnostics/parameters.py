@@ -126,3 +126,19 @@ def lingering(positions: Positions, starts: Mapping[str, np.ndarray]) -> Iterato
             "their agreement is weak evidence: they would agree even if most of the mass lay "
             f"elsewhere. {advice.OTHER_STARTS}"
         )
+
+
+def unmoved(positions: Positions, origins: Mapping[str, np.ndarray]) -> Iterator[str]:
+    """Whole numbers that were spread from the `origins` may have been pulled straight back."""
+    names = [
+        leaf.name
+        for leaf, values in positions
+        if leaf.name in origins and values.size and not leaf.kept
+        if np.all(values == origins[leaf.name].ravel()[:: leaf.step].astype(values.dtype))
+    ]
+    if names:
+        yield (
+            f"Every draw of {listed(names)} is the start that was given. Either no other value is "
+            "likely, or none can be reached while the other parameters stay put. Sum it out of the "
+            "density, or give each chain a start at which all parameters suit another value."
+        )

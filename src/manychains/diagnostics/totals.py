@@ -44,9 +44,12 @@ class Totals:
         heights, divergent = stats["logdensity"].astype(float), stats["divergent"] > 0
         if heights.shape != divergent.shape or (chains := len(heights)) < 2:
             return
+
+        def rise(values: Any) -> np.ndarray:
+            return (values - values.mean(axis=0, dtype=float)) * chains / (chains - 1)
+
         with np.errstate(all="ignore"):
-            rises = (heights - heights.mean(axis=0)) * chains / (chains - 1)
-            parts = necks.terms(stats, rises)
+            rises, parts = rise(heights), necks.terms(stats, rise)
             if (times := divergent.any(axis=0)).any():
                 parts |= {RISE: rises[divergent], RISE_SQUARED: rises[:, times] ** 2}
         for name, values in parts.items():

@@ -1,6 +1,7 @@
 """The verdict on a run, which needs none of the model's code."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
@@ -18,6 +19,7 @@ _COLUMNS = ("mean", "sd", "quantiles", "mcse_mean", "ess_bulk", "ess_tail", "rha
 _TEXTS = ("names", "probabilities", "remarks", "problems")
 _REMEDIES: dict[str | None, str] = {
     "max_seconds": "Give it more time (with a checkpoint, the same call goes on from here)",
+    "interrupt": "Go on with run.extend",
     "memory": "Stream the draws to disk with checkpoint=",
 }
 
@@ -48,6 +50,7 @@ class Case:
     remarks: Sequence[str] = ()  # cautions from elsewhere
     doubts: Sequence[str] = ()  # likewise
     starts: Mapping[str, np.ndarray] = field(default_factory=dict)  # those that all chains shared
+    origins: Mapping[str, np.ndarray] = field(default_factory=dict)  # of spread whole numbers
     temperable: bool = True
     thinned: bool = False
     survey: faults.Survey = field(default_factory=faults.Survey)
@@ -89,6 +92,9 @@ class Case:
         yield from self.unsettled()
         yield from faults.divergent(totals, self.thinned)
         yield from faults.narrow_neck(totals)
+        if table.converged:
+            sizes = [math.prod(leaf.shape) for leaf in self.positions.leaves if not leaf.kept]
+            yield from faults.unopened_funnel(totals, sum(sizes) or len(table))
         yield from faults.faults(totals, table, self.fixed, self.survey)
         yield from self._coarseness()
 
@@ -124,13 +130,15 @@ class Verdict:
                 f"The run was ended by {stopped_by} before it reached its target: {shortfall}. "
                 f"{_REMEDIES.get(stopped_by, 'Raise the cap')}, or use a kernel that mixes faster."
             )
+        if not doubts:  # chains that have not settled say little of their starts
+            doubts += parameters.lingering(case.positions, case.starts)
+            doubts += parameters.unmoved(case.positions, case.origins)
         cautions = [*faults.cautions(totals, case.survey), *case.remarks]
         notes = []
-        if not doubts:  # chains that have not settled say little of their tails or their starts
-            lingering = [*parameters.lingering(case.positions, case.starts)]
-            cautions = [*table._cautions, *lingering, *cautions]
+        if not doubts:  # or of their tails
+            cautions = [*table._cautions, *cautions]
             notes = [*table._notes, *faults.notes(totals, case.survey)]
-            if case.starts and not lingering:
+            if case.starts:
                 notes.append(
                     f"All chains had the same start for {listed([*case.starts])}, which makes "
                     f"their agreement weaker evidence. {advice.OTHER_STARTS}"

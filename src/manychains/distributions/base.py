@@ -3,17 +3,22 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import wraps
 from typing import Any, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
+from manychains.core.cache import code_in, compiled
 from manychains.core.checks import check_count, check_finite, check_key
 from manychains.core.constraints import Constraint, real
+from manychains.core.derivatives import is_transformed
+from manychains.core.entry import entry_point
 from manychains.core.numerics import Flag
+from manychains.core.precision import in_working_dtype
 from manychains.core.pytrees import T, is_traced, static
 from manychains.core.random import fast_key
 
@@ -48,17 +53,35 @@ def family(cls: type[T]) -> type[T]:
     return frozen
 
 
+def public(method: Callable[..., T]) -> Callable[..., T]:
+    """Like any other method of the library, it computes in float64 outside `jit`."""
+
+    @entry_point
+    @wraps(method)
+    def within(self: "Distribution", *arguments: Any, **options: Any) -> T:
+        return method(in_working_dtype(self), *arguments, **options)
+
+    return within
+
+
 class Distribution:
     """A subclass gives `_sample(key, shape)`, for the shape of the whole batch, and `_log_prob`."""
 
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Draw, from `key`, an array whose axes are `shape`, then those of the parameters."""
+    @public
+    def sample(
+        self, key: Array, shape: int | Sequence[int] = (), *, dtype: DTypeLike | None = None
+    ) -> Array:
+        """Draw, from `key`, an array whose axes are `shape`, then those of the parameters.
+
+        Outside `jit` it computes in float64, unless `dtype` is "float32".
+        """
         sizes = shape if isinstance(shape, Sequence) else (shape,)
         return _draw(self, check_key(key), tuple(check_count("shape", size, 0) for size in sizes))
 
+    @public
     def log_prob(self, x: Parameter) -> Array:
         """The log of the density or mass at `x`; minus infinity outside the support."""
-        return _evaluate(self, "_log_prob", self._as_floats(x))
+        return _evaluate(self, self._as_floats(x), "_log_prob")
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         raise NotImplementedError
@@ -80,7 +103,7 @@ class Distribution:
         return jnp.result_type(1.0, *jax.tree.leaves(self))
 
     def _as_floats(self, x: Parameter) -> Array:
-        x = jnp.asarray(x)
+        x = jnp.asarray(in_working_dtype(x))
         return x.astype(jnp.result_type(1.0, x, *jax.tree.leaves(self)))
 
     def _as_probabilities(self, p: Parameter) -> Array:
@@ -110,15 +133,27 @@ class Distribution:
         return f"{type(self).__name__}({listed})"
 
 
-@partial(jax.jit, static_argnums=2)
-def _draw(distribution: Distribution, key: Array, shape: Shape) -> Array:
-    shape += distribution._batch_shape
+def _compiled(program: Callable[..., Array]) -> Callable[..., Array]:
+    """`jit`, with a static last argument. The user's code goes through the cache that checks it."""
+    plain, checked = jax.jit(program, static_argnums=2), compiled("setting")(program)
+
+    def run(distribution: Distribution, array: Array, setting: object) -> Array:
+        if not any(code_in(distribution)):
+            return plain(distribution, array, setting)
+        return (program if is_transformed() else checked)(distribution, array, setting)
+
+    return run
+
+
+@_compiled
+def _draw(distribution: Distribution, key: Array, setting: Shape) -> Array:
+    shape = setting + distribution._batch_shape
     return distribution._sample(fast_key(key) if math.prod(shape) >= _BULK else key, shape)
 
 
-@partial(jax.jit, static_argnums=1)
-def _evaluate(distribution: Distribution, method: str, x: Array) -> Array:
-    return getattr(distribution, method)(x)
+@_compiled
+def _evaluate(distribution: Distribution, x: Array, setting: str) -> Array:
+    return getattr(distribution, setting)(x)
 
 
 def on_support(

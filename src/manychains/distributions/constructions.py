@@ -1,7 +1,7 @@
 """New distributions from a quantile function, a cdf, a change of variable or a mixture."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,17 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from manychains.core.calls import call, traced_call
 from manychains.core.checks import check_callable, check_numbers
 from manychains.core.constraints import Constraint, real
-from manychains.core.pytrees import PyTree, is_traced, static
-from manychains.core.tracing import fingerprint, trace
+from manychains.core.pytrees import is_traced, static
 from manychains.distributions.base import (
     Distribution,
     Parameter,
     Shape,
+    _evaluate,
     check_order,
     family,
     on_support,
+    public,
 )
 from manychains.distributions.foreign import as_pytree, support_of
 from manychains.distributions.tables import Categorical, log_masses
@@ -31,11 +33,11 @@ Function = Callable[[Array], Array]
 
 
 def _slope(function: Function, x: Array) -> Array:
-    return jax.jvp(jnp.vectorize(function), (x,), (jnp.ones_like(x),))[1]
+    return jax.jvp(_entrywise(function), (x,), (jnp.ones_like(x),))[1]
 
 
-def _fingerprint_of(name: str, function: Function, example: PyTree) -> Hashable:
-    return fingerprint(trace(name, function, example)[0])
+def _entrywise(function: Function, signature: str | None = None) -> Function:
+    return jnp.vectorize(partial(call, "function", function), signature=signature)
 
 
 def draw_of(distribution: Any) -> jax.ShapeDtypeStruct:
@@ -55,16 +57,19 @@ class FromQuantile(Distribution):
     """
 
     function: Function = static()
-    _fingerprint: Hashable = static(init=False, repr=False)
 
     def __post_init__(self) -> None:
         check_callable("function", self.function, "quantile(u)")
         number = jax.ShapeDtypeStruct((), jnp.result_type(float))
-        vars(self)["_fingerprint"] = _fingerprint_of("function", self.function, number)
+        traced_call("function", self.function, number)
 
+    @public
     def quantile(self, p: Parameter) -> Array:
         """Q(p), for 0 < p < 1."""
-        return jnp.vectorize(self.function)(self._as_probabilities(p))
+        return _evaluate(self, self._as_probabilities(p), "_quantile")
+
+    def _quantile(self, p: Array) -> Array:
+        return _entrywise(self.function)(p)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         return self.quantile(open_uniform(key, shape, self._dtype))
@@ -95,14 +100,13 @@ class FromCdf(Distribution):
     function: Function = static()
     lower: Parameter = -np.inf
     upper: Parameter = np.inf
-    _fingerprint: Hashable = static(init=False, repr=False)
 
     def __post_init__(self) -> None:
         check_callable("function", self.function, "cdf(x)")
         self._check(lower=check_numbers, upper=check_numbers)
         check_order(self.lower, self.upper)
         number = jax.ShapeDtypeStruct((), jnp.result_type(1.0, *self._ends))
-        vars(self)["_fingerprint"] = _fingerprint_of("function", self.function, number)
+        traced_call("function", self.function, number)
         first, last = (jnp.vectorize(self.function)(self._as_floats(end)) for end in self._ends)
         # At a finite lower end the cdf may jump, and NaN at an infinite end says nothing.
         if not is_traced((first, last)) and np.any(
@@ -117,11 +121,14 @@ class FromCdf(Distribution):
     def _ends(self) -> tuple[Parameter, Parameter]:
         return self.lower, self.upper
 
+    @public
     def quantile(self, p: Parameter) -> Array:
         """The least x with F(x) >= p, for 0 < p < 1."""
-        p = self._as_probabilities(p)
+        return _evaluate(self, self._as_probabilities(p), "_quantile")
+
+    def _quantile(self, p: Array) -> Array:
         like = jnp.zeros(jnp.broadcast_shapes(p.shape, self._batch_shape), p.dtype)
-        return first_crossing(lambda x: jnp.vectorize(self.function)(x) - p, like, *self._ends)
+        return first_crossing(lambda x: _entrywise(self.function)(x) - p, like, *self._ends)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         return self.quantile(open_uniform(key, shape, self._dtype))
@@ -147,7 +154,6 @@ class Transformed(Distribution):
     distribution: Any
     forward: Function = static()
     inverse: Function = static()
-    _fingerprint: Hashable = static(init=False, repr=False)
 
     def __post_init__(self) -> None:
         vars(self)["distribution"] = as_pytree("distribution", self.distribution)
@@ -156,10 +162,8 @@ class Transformed(Distribution):
         draw = draw_of(self.distribution)
         if not jnp.issubdtype(draw.dtype, jnp.floating):
             raise TypeError("distribution must be continuous; relabel outcomes with FromTable")
-        vars(self)["_fingerprint"] = tuple(
-            _fingerprint_of(name, partial(self._each, getattr(self, name)), draw)
-            for name in ("forward", "inverse")
-        )
+        for name in ("forward", "inverse"):
+            traced_call(name, partial(self._each, getattr(self, name)), draw)
 
     @property
     def _batch_shape(self) -> Shape:
@@ -171,7 +175,7 @@ class Transformed(Distribution):
         return jax.eval_shape(self.distribution.log_prob, draw).shape != draw.shape
 
     def _each(self, function: Function, x: Array) -> Array:
-        return jnp.vectorize(function, signature="(k)->(k)" if self._multivariate else None)(x)
+        return _entrywise(function, "(k)->(k)" if self._multivariate else None)(x)
 
     def _sample(self, key: Array, shape: Shape) -> Array:
         return self._each(self.forward, self.distribution.sample(key, shape))

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy import special
+from jax.typing import DTypeLike
 
+from manychains.core.problems import USE_64_BITS
 from manychains.core.pytrees import is_traced
 from manychains.distributions.base import (
     Parameter,
@@ -15,6 +17,7 @@ from manychains.distributions.base import (
     check_probabilities,
     family,
     on_support,
+    public,
     require,
 )
 from manychains.distributions.incomplete import beta_tails, gamma_tails
@@ -41,13 +44,19 @@ def _tilted_probability(p: Parameter, t: Parameter) -> Array:
 class _Count(Univariate):
     _discrete = True
 
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
-        """Draw, from `key`, integers whose axes are `shape`, then those of the parameters."""
+    @public
+    def sample(
+        self, key: Array, shape: int | Sequence[int] = (), *, dtype: DTypeLike | None = None
+    ) -> Array:
+        """Draw, from `key`, integers whose axes are `shape`, then those of the parameters.
+
+        Outside `jit` they have 64 bits, unless `dtype` is "float32".
+        """
         integer = jnp.result_type(int)
         if not is_traced(self) and np.any(self._reach() > np.iinfo(integer).max):
             raise ValueError(
-                f"draws of {self} could overflow {integer}. Use a continuous approximation, or "
-                'see that 64 bits are on: jax.config.update("jax_enable_x64", True)'
+                f"draws of {self} could overflow {integer}. {USE_64_BITS}, or use a continuous "
+                "approximation"
             )
         return super().sample(key, shape)
 
@@ -74,6 +83,7 @@ class Bernoulli(_Count):
     def __post_init__(self) -> None:
         self._check(p=check_probabilities)
 
+    @public
     def tilt(self, t: Parameter) -> "Bernoulli":
         """Multiply the masses by exp(t x) and normalise them."""
         return Bernoulli(_tilted_probability(self.p, t))
@@ -108,6 +118,7 @@ class Binomial(_Count):
         whole = require(lambda n: (n >= 0) & (n == np.floor(n)), "be a whole number, 0 or more")
         self._check(trials=whole, p=check_probabilities)
 
+    @public
     def tilt(self, t: Parameter) -> "Binomial":
         """Multiply the masses by exp(t x) and normalise them."""
         return Binomial(self.trials, _tilted_probability(self.p, t))
@@ -143,6 +154,7 @@ class Geometric(_Count):
     def __post_init__(self) -> None:
         self._check(p=require(lambda p: (p > 0) & (p <= 1), "be above 0 and at most 1"))
 
+    @public
     def tilt(self, t: Parameter) -> "Geometric":
         """Multiply the masses by exp(t x), for t < -log(1 - p), and normalise them."""
         return Geometric(-jnp.expm1(jnp.log1p(-self.p) + t))
@@ -178,6 +190,7 @@ class Poisson(_Count):
     def __post_init__(self) -> None:
         self._check(rate=require(lambda rate: rate >= 0, "be 0 or more"))
 
+    @public
     def tilt(self, t: Parameter) -> "Poisson":
         """Multiply the masses by exp(t x) and normalise them."""
         return Poisson(self.rate * jnp.exp(t))

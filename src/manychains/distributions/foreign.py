@@ -12,7 +12,9 @@ from jax import Array
 from manychains.core import constraints
 from manychains.core.checks import check_distribution
 from manychains.core.constraints import Constraint
+from manychains.core.precision import in_working_dtype
 from manychains.core.pytrees import pytree, static
+from manychains.core.tracing import afresh
 
 SIMPLEX_SLACK = float(np.finfo(np.float32).eps) ** 0.5  # in the sum of the entries
 
@@ -34,12 +36,9 @@ def as_pytree(name: str, distribution: Any) -> Any:
         distribution = _Confined(distribution)
     leaves = jax.tree.leaves(distribution)
     if all(isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float) for leaf in leaves):
-        return distribution
-    return _Opaque(
-        lambda key, shape: distribution.sample(key, shape),
-        distribution.log_prob,
-        support_of(distribution),
-    )
+        return in_working_dtype(distribution)
+    sample, log_prob = (afresh()(method) for method in (distribution.sample, distribution.log_prob))
+    return _Opaque(sample, log_prob, support_of(distribution))
 
 
 def support_of(distribution: object) -> Constraint:

@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy import special
 
 from manychains.core.checks import check_finite, check_positive
-from manychains.distributions.base import Parameter, Shape, check_order, family, on_support
+from manychains.distributions.base import Parameter, Shape, check_order, family, on_support, public
 from manychains.distributions.incomplete import betainc
 from manychains.distributions.standard_gamma import log_standard_gamma
 from manychains.distributions.stirling import HALF_LOG_TWO_PI, stirling_error
@@ -98,6 +98,7 @@ class Normal(_Symmetric):
     loc: Parameter = 0.0
     scale: Parameter = 1.0
 
+    @public
     def tilt(self, t: Parameter) -> "Normal":
         """The distribution whose density is proportional to exp(t x) times this one."""
         return Normal(self.loc + t * self.scale**2, self.scale)

@@ -10,7 +10,7 @@ from jax.scipy import linalg, special
 
 from manychains.core.checks import check_finite
 from manychains.core.pytrees import is_traced
-from manychains.distributions.base import Distribution, Parameter, Shape, family
+from manychains.distributions.base import Distribution, Parameter, Shape, family, public
 from manychains.distributions.stirling import HALF_LOG_TWO_PI
 
 
@@ -44,10 +44,12 @@ class MultivariateNormal(Distribution):
                 f"covariance must be symmetric and positive semi-definite; got {self.covariance}"
             )
 
+    @public
     def tilt(self, t: Parameter) -> "MultivariateNormal":
         """Multiply the density by exp(t . x) and normalise it."""
         return MultivariateNormal(self.mean + jnp.asarray(t) @ self.covariance, self.covariance)
 
+    @public
     def quantile(self, p: Parameter) -> Array:
         """Map a point of the unit cube to a draw: mean + L z, with z the normal quantiles of p."""
         return self._colour(special.ndtri(self._as_probabilities(p)))

@@ -6,7 +6,7 @@ from jax.scipy import special
 
 from manychains.core.checks import check_positive
 from manychains.core.constraints import positive
-from manychains.distributions.base import Parameter, Shape, family, on_support
+from manychains.distributions.base import Parameter, Shape, family, on_support, public
 from manychains.distributions.incomplete import gamma_tails
 from manychains.distributions.standard_gamma import log_standard_gamma, standard_gamma
 from manychains.distributions.stirling import log_poisson
@@ -48,6 +48,7 @@ class Exponential(_Positive):
     def __post_init__(self) -> None:
         self._check(rate=check_positive)
 
+    @public
     def tilt(self, t: Parameter) -> "Exponential":
         """Multiply the density by exp(t x), for t < rate, and normalise it."""
         return Exponential(_tilted_rate(self.rate, t))
@@ -105,6 +106,7 @@ class Gamma(_Positive):
     def __post_init__(self) -> None:
         self._check(shape=check_positive, rate=check_positive)
 
+    @public
     def tilt(self, t: Parameter) -> "Gamma":
         """Multiply the density by exp(t x), for t < rate, and normalise it."""
         return Gamma(self.shape, _tilted_rate(self.rate, t))

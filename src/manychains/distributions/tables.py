@@ -16,6 +16,7 @@ from manychains.distributions.base import (
     Shape,
     family,
     on_support,
+    public,
     require,
 )
 from manychains.distributions.uniforms import open_uniform
@@ -87,11 +88,13 @@ class Categorical(Distribution):
         """The masses, normalised."""
         return jax.nn.softmax(self.logits, axis=-1)
 
+    @public
     def tilt(self, t: Parameter) -> "Categorical":
         """Multiply the masses by exp(t x) and normalise them."""
         outcomes = jnp.arange(self.logits.shape[-1])
         return Categorical(logits=self.logits + jnp.asarray(t)[..., None] * outcomes)
 
+    @public
     def quantile(self, p: Parameter) -> Array:
         """The least index with P(X <= index) >= p."""
         p = self._as_probabilities(p)
@@ -142,6 +145,7 @@ class FromTable(Distribution):
         masses, logits = jnp.asarray(self.masses)[order], jnp.asarray(logits)[order]
         vars(self).update(values=values[order], masses=masses, _index=Categorical(logits=logits))
 
+    @public
     def quantile(self, p: Parameter) -> Array:
         """The least value with P(X <= value) >= p."""
         return self.values[self._index.quantile(p)]

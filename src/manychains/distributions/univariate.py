@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from manychains.distributions.base import Distribution, Parameter, Shape, _evaluate
+from manychains.distributions.base import Distribution, Parameter, Shape, _evaluate, public
 from manychains.distributions.uniforms import random_words, to_unit
 
 
@@ -20,13 +20,15 @@ class Univariate(Distribution):
 
     _discrete: ClassVar[bool] = False
 
+    @public
     def cdf(self, x: Parameter) -> Array:
         """P(X <= x)."""
-        return _evaluate(self, "_cdf", self._as_floats(x))
+        return _evaluate(self, self._as_floats(x), "_cdf")
 
+    @public
     def quantile(self, p: Parameter) -> Array:
         """The least x with P(X <= x) >= p, for 0 < p < 1."""
-        return _evaluate(self, "_quantile", self._as_probabilities(p))
+        return _evaluate(self, self._as_probabilities(p), "_quantile")
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
         raise NotImplementedError

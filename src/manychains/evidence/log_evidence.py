@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 
 from manychains.core.arrays import as_arrays
 from manychains.core.cache import run_compiled
@@ -14,10 +14,16 @@ from manychains.core.checks import check_callable, check_key
 from manychains.core.constraints import Constraint
 from manychains.core.derivatives import slope_only
 from manychains.core.described import described_by
+from manychains.core.discontinuities import (
+    moving_jumps,
+    moving_support,
+    with_edges,
+)
+from manychains.core.entry import entry_point
 from manychains.core.inspection import Inspection
 from manychains.core.kernel import is_floating
 from manychains.core.layout import Layout, resolve_constraints
-from manychains.core.precision import rounding_doubts
+from manychains.core.problems import USE_64_BITS
 from manychains.core.pytrees import PyTree, is_traced, leaf_names
 from manychains.core.random import fast_key
 from manychains.core.scan import first_chain
@@ -27,7 +33,7 @@ from manychains.diagnostics.ranks import split_chains
 from manychains.evidence.bridge import bridge
 from manychains.evidence.normal import FittedNormal
 from manychains.independent.estimates import Estimate, reported
-from manychains.independent.functions import bind
+from manychains.independent.imported import over_chains, positions_in
 from manychains.independent.weights import UNDEFINED, is_coarse
 from manychains.sensitivity.posterior_mean import check_draws
 
@@ -38,6 +44,7 @@ _PLAIN_DISAGREEMENT = 1.1  # in R-hat
 # At this error, some 25 terms share the sum.
 _LARGEST_ERROR = 0.2
 _LARGEST_MISFIT = 5.0  # in standard errors
+_MOST_UNDERFLOWED = 0.01  # of the draws. More on or outside a bound are from another density
 
 _UNUSABLE = (
     "The evidence cannot be estimated: some draws lie on or outside the constraints, logdensity is "
@@ -58,12 +65,10 @@ _FOREIGN = (
     "and constraints of a run that converged. Under pseudo_marginal or sgld, a run's logdensity is "
     "only the prior."
 )
-_COARSE = (
-    "logdensity is so far from 0 that rounding blurs the evidence. Turn on float64 with "
-    'jax.config.update("jax_enable_x64", True).'
-)
+_COARSE = f"logdensity is so far from 0 that rounding blurs the evidence. {USE_64_BITS}."
 
 
+@entry_point
 def log_evidence(
     key: jax.Array,
     draws: PyTree,
@@ -73,11 +78,13 @@ def log_evidence(
     *,
     init: PyTree = None,
     keep: Callable | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Estimate:
     """The log of the integral of exp(logdensity), by bridge sampling from draws of it.
 
     That is the log evidence, or log marginal likelihood, **if the prior is proper and `logdensity`
-    has every normalising constant** of the prior and the likelihood.
+    has every normalising constant** of the prior and the likelihood. The prior of a PyMC or NumPyro
+    model is normalised here, and refused if it is improper.
 
     Half of the chains fit a normal distribution in free coordinates, and the others are compared
     with draws from it. The standard error allows for autocorrelation. This is a pure function, for
@@ -88,6 +95,7 @@ def log_evidence(
         logdensity, data, constraints: Those from which the draws were sampled.
         init, keep: So that an imported model can be passed as it is to `sample`, with
             `log_evidence(key, run.draws, **model)`. Its draws are in the model's own space.
+        dtype: "float32" to compute in 32 bits. Outside `jit` the default is float64.
 
     >>> def logdensity(mu, y):
     ...     return jax.scipy.stats.norm.logpdf(mu) + jax.scipy.stats.norm.logpdf(y, mu)
@@ -103,7 +111,14 @@ def log_evidence(
             f"draws has {length} in each chain, and needs at least {_LEAST_DRAWS}; better hundreds"
         )
     with Inspection(data) as inspection:
-        positions = _positions(draws, logdensity, keep, inspection.data)
+        positions, log_prior_mass = draws, 0.0
+        if (model := described_by([logdensity])) is not None:
+            log_prior_mass = model.log_prior_mass()
+            positions = positions_in(model, draws, inspection.data)
+        elif keep is not None:
+            raise ValueError(
+                "keep cannot be undone, and the evidence needs whole positions. Sample without it"
+            )
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), positions)
         _check_position(one, init)
         evidence = run_compiled(
@@ -111,30 +126,13 @@ def log_evidence(
             key,
             positions,
             inspection.data,
+            log_prior_mass,
             logdensity=logdensity,
             constraints=resolve_constraints(constraints, one),
         )
-    if is_traced(evidence):
-        return reported(evidence, *inspection.doubts)
-    if evidence._doubts[_UNUSABLE]:
+    if not is_traced(evidence) and evidence._doubts[_UNUSABLE]:
         raise ValueError(_UNUSABLE)
-    rounding = rounding_doubts(inspection, lambda: first_chain(positions))
-    return reported(evidence, *inspection.doubts, *rounding)
-
-
-def _positions(draws: PyTree, logdensity: Callable, keep: Callable | None, data: PyTree) -> PyTree:
-    """An imported model stores its own values, and knows the way back to the chains' positions."""
-    if (model := described_by([logdensity])) is not None:
-        return run_compiled(_unconstrained, draws, data, unconstrain=model.unconstrain)
-    if keep is not None:
-        raise ValueError(
-            "keep cannot be undone, and the evidence needs whole positions. Sample without keep="
-        )
-    return draws
-
-
-def _unconstrained(draws: PyTree, data: PyTree, *, unconstrain: Callable) -> PyTree:
-    return _over_chains(lambda draw, data: unconstrain(draw, *data), draws, data)
+    return reported(evidence, *inspection.doubts)
 
 
 def _check_position(position: PyTree, init: PyTree) -> None:
@@ -155,12 +153,17 @@ def _estimate(
     key: jax.Array,
     positions: PyTree,
     data: PyTree,
+    log_prior_mass: float,
     *,
     logdensity: Callable,
     constraints: Sequence[Constraint],
 ) -> Estimate:
     layout = Layout.of(first_chain(first_chain(positions)), constraints)
     vectors = jax.vmap(jax.vmap(layout.pack))(lax.stop_gradient(positions))
+    # A draw that has underflowed onto a bound has no free coordinates. Those that have any are
+    # draws from the rest of the posterior, whose share of the whole they also show.
+    sound = jnp.isfinite(vectors).all(axis=-1)
+    vectors = jax.vmap(_refilled)(vectors, sound)
     # A fit to the very draws that judge it would make the evidence too low.
     fitting, judging = (vectors[::2], vectors[1::2]) if len(vectors) > 1 else _halves(vectors)
     normal, binder = FittedNormal.to(fitting), Target.binder(logdensity)
@@ -170,8 +173,8 @@ def _estimate(
         position, log_jacobian = layout.unpack(vector)
         return binder(*data).logdensity(position) + log_jacobian - normal.log_prob(vector)
 
-    at_draws = _over_chains(log_ratio, judging, data)
-    at_proposals = lax.stop_gradient(_over_chains(log_ratio, proposals[None], data)[0])
+    at_draws = over_chains(log_ratio, judging, data)
+    at_proposals = lax.stop_gradient(over_chains(log_ratio, proposals[None], data)[0])
     # Free coordinates that wind round, as an angle's do, would count each position many times.
     repacked = jax.vmap(lambda vector: layout.pack(layout.unpack(vector)[0]))(proposals)
     wound = jnp.any(jnp.isfinite(repacked) & (jnp.abs(repacked - proposals) > math.pi), axis=1)
@@ -181,7 +184,7 @@ def _estimate(
     rhat = plain_rhat(split_chains(jnp.moveaxis(vectors, -1, 0)))
     poor = ~(found.standard_error < _LARGEST_ERROR)
     doubts = {
-        _UNUSABLE: ~jnp.all(jnp.isfinite(at_draws)),
+        _UNUSABLE: ~jnp.all(jnp.isfinite(at_draws)) | (sound.mean() < 1 - _MOST_UNDERFLOWED),
         _POOR_OVERLAP: poor,
         _UNMIXED: (found.ess < _LEAST_ESS) | jnp.any(rhat > _PLAIN_DISAGREEMENT),
         _FOREIGN: ~poor & (jnp.abs(found.misfit) > _LARGEST_MISFIT),
@@ -190,16 +193,19 @@ def _estimate(
     }
     # When the density changes, the evidence grows by the mean ratio of the new to the old.
     growth = jax.nn.logsumexp(slope_only(at_draws)) - math.log(at_draws.size)
-    return Estimate(found.log_normalizer + slope_only(growth), found.standard_error, _doubts=doubts)
+    value = found.log_normalizer - jnp.log(sound.mean(dtype=growth.dtype)) - log_prior_mass
+    estimate = Estimate(value + slope_only(growth), found.standard_error, _doubts=doubts)
+    target = binder(data)
+    rows = jax.vmap(lambda x: layout.unpack(x)[0])(judging.reshape(-1, layout.size))
+    return with_edges(estimate, "value", moving_support(target, rows), moving_jumps(target, rows))
+
+
+def _refilled(chain: jax.Array, sound: jax.Array) -> jax.Array:
+    """With sound draws, evenly spaced, in the places of the others."""
+    kept = jnp.flatnonzero(sound, size=len(sound))
+    spaced = jnp.cumsum(~sound) / (jnp.sum(~sound) + 1) * jnp.sum(sound)
+    return jnp.where(sound[:, None], chain, chain[kept[spaced.astype(int)]])
 
 
 def _halves(chain: jax.Array) -> Sequence[jax.Array]:
     return jnp.split(chain, [chain.shape[1] // 2], axis=1)
-
-
-def _over_chains(function: Callable[[PyTree, tuple], Any], draws: PyTree, data: PyTree) -> PyTree:
-    """`function(draw, (data,))` along the axes (chain, draw), in bounded memory."""
-    axes = jax.tree.leaves(draws)[0].shape[:2]
-    rows = jax.tree.map(lambda x: x.reshape(math.prod(axes), *x.shape[2:]), draws)
-    results = bind("logdensity", function, first_chain(rows), (data,)).over(rows)
-    return jax.tree.map(lambda x: x.reshape(*axes, *x.shape[1:]), results)

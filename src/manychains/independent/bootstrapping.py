@@ -1,5 +1,6 @@
 """The bootstrap: a statistic's bias, standard error and confidence intervals."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -9,10 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy import special
+from jax.typing import DTypeLike
 
 from manychains.core.cache import compiled
+from manychains.core.calls import Call
 from manychains.core.checks import check_choice, check_count, check_key
+from manychains.core.derivatives import is_transformed
+from manychains.core.entry import entry_point
 from manychains.core.inspection import Inspection
+from manychains.core.precision import Precision, computing_in, current
 from manychains.core.problems import USE_64_BITS, warn
 from manychains.core.pytrees import PyTree, is_traced, pytree, static
 from manychains.core.random import fast_key
@@ -27,7 +33,6 @@ from manychains.independent.functions import (
     like,
 )
 from manychains.independent.jackknife import acceleration, independent_parts
-from manychains.independent.rounding import statistic_doubts
 from manychains.independent.samples import (
     bind_simulator,
     check_sample,
@@ -61,6 +66,10 @@ _WRAPPED = (
     "The statistic spans the whole range of 32-bit integers, so it seems to overflow on some "
     f"resamples. {USE_64_BITS}, or give the sample as floats."
 )
+_CHANGED = (
+    'a variable that statistic reads has changed since bootstrap ran, and method="bca" calls it '
+    'again. Ask for the interval before the change, or use method="percentile"'
+)
 _UNRESOLVED = (
     "An end of the interval lies beyond the most extreme resample, or is undefined. Raise n or "
     'lower the level; if the resamples lie to one side of the statistic, try method="pivotal".'
@@ -88,7 +97,10 @@ class Bootstrap:
     _statistic: BoundFunction
     _sample: PyTree  # kept for the jackknife; None after a parametric bootstrap
     _paired: bool = static()
+    _precision: Precision = static(default=Precision.DOUBLE)
+    _digest: str = static(default="")  # of the statistic's trace, unless it captures tracers
 
+    @entry_point
     def interval(self, level: float = 0.95, *, method: str | None = None) -> tuple[PyTree, PyTree]:
         """A confidence interval of coverage `level`, or 1 - alpha.
 
@@ -106,7 +118,9 @@ class Bootstrap:
         check_choice("method", method, INTERVALS)
         if parametric and method == "bca":
             raise ValueError('method="bca" is for resampled rows; use "percentile" or "pivotal"')
-        lower, upper, unresolved = _interval(self, check_probability("level", level), method)
+        level = check_probability("level", level)
+        with contextlib.nullcontext() if is_transformed() else computing_in(self._precision):
+            lower, upper, unresolved = _interval(self, level, method)
         if not is_traced(unresolved):
             warn(upheld({_UNRESOLVED: unresolved}))
         return lower, upper
@@ -119,6 +133,7 @@ class Bootstrap:
         return describe(self, value=self.value, bias=self.bias, standard_error=self.standard_error)
 
 
+@entry_point
 def bootstrap(
     key: Array,
     statistic: Callable[[PyTree], PyTree],
@@ -128,6 +143,7 @@ def bootstrap(
     paired: bool = True,
     simulate: Callable[..., PyTree] | None = None,
     data: PyTree = None,
+    dtype: DTypeLike | None = None,
 ) -> Bootstrap:
     """Compute `statistic` on `n` resamples, each drawn with replacement from `sample`'s rows.
 
@@ -136,6 +152,8 @@ def bootstrap(
     sample of its own. For a parametric bootstrap give `simulate(key)`, which draws a sample
     from the fitted model and takes `data`, if any. Source: Efron and Tibshirani (1993), "An
     introduction to the bootstrap".
+
+    Outside `jit` it computes in float64, unless `dtype` is "float32".
 
     >>> result = bootstrap(jax.random.key(0), jnp.mean, [1, 2, 3, 4, 5, 6, 7, 8], 100_000)
     >>> print(f"{result.value:.1f} {result.standard_error:.1f}")
@@ -152,10 +170,13 @@ def bootstrap(
         function = bind("statistic", statistic, sample)
     result = _bootstrap(key, function, sample, simulator, n, bool(paired))
     # Returned by the compiled program, the function would live as long as that does.
-    result = dataclasses.replace(result, _statistic=function)
-    resampled = None if simulate is not None else bool(paired)
-    rounding = statistic_doubts(inspection, statistic, result.standard_error, resampled)
-    return reported(result, *inspection.doubts, *rounding)
+    digest = _digest_of(function, sample)
+    result = dataclasses.replace(result, _statistic=function, _precision=current(), _digest=digest)
+    return reported(result, *inspection.doubts)
+
+
+def _digest_of(statistic: BoundFunction, sample: PyTree) -> str:
+    return Call(statistic.name, statistic.function, [sample]).fingerprint.digest
 
 
 def _check_rows(sample: PyTree, paired: bool) -> PyTree:
@@ -265,11 +286,9 @@ def _bca_probabilities(result: Bootstrap, z: Array) -> Array:
     value, draws = _as_row(result.value), as_columns(result.draws)
     tied = jnp.abs(draws - value) <= tie_tolerance(value, draws)
     b = special.ndtri(jnp.mean(jnp.where(tied, 0.5, draws < value), axis=0, dtype=draws.dtype))
-    if result._statistic.has_changed(result._sample):
-        raise ValueError(
-            'a variable that statistic reads has changed since bootstrap ran, and method="bca" '
-            'calls it again. Ask for the interval before the change, or use method="percentile"'
-        )
+    alike = result._digest and result._precision == current()
+    if alike and _digest_of(result._statistic, result._sample) != result._digest:
+        raise ValueError(_CHANGED)
     a = acceleration(result._statistic, result._sample, result._paired)
     stretch = 1 - a * (b + z)
     return jnp.where(stretch > 0, special.ndtr(b + (b + z) / stretch), jnp.nan)

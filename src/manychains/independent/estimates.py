@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from manychains.core.discontinuities import REFUSALS
 from manychains.core.problems import warn
 from manychains.core.pytrees import PyTree, is_traced, leaf_names, pytree, static
 from manychains.diagnostics.measures import check_probability
@@ -68,10 +69,10 @@ def reported(result: Result, *doubts: str) -> Result:
     if doubts:
         flags = dict.fromkeys(doubts, np.True_) | result._doubts  # type: ignore[attr-defined]
         result = dataclasses.replace(result, _doubts=flags)  # type: ignore[type-var]
-    if not is_traced(result):
-        warn(result.problems)  # type: ignore[attr-defined]
-    elif not is_traced(flags := result._doubts):  # type: ignore[attr-defined]
-        warn(upheld(flags))
+    if not is_traced(flags := result._doubts):  # type: ignore[attr-defined]
+        if refused := [sentence for sentence in upheld(flags) if sentence in REFUSALS]:
+            raise ValueError(refused[0])
+        warn(upheld(flags) if is_traced(result) else result.problems)  # type: ignore[attr-defined]
     return result
 
 

@@ -1,7 +1,7 @@
 """Users' functions of one draw, applied to many draws in bounded memory."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,11 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from manychains.core.arrays import as_arrays, as_data
+from manychains.core.calls import call, standing_for, traced_call
 from manychains.core.checks import check_callable
-from manychains.core.inspection import notice_trace, standing_for
 from manychains.core.pytrees import PyTree, pytree, static
-from manychains.core.repeatability import random_state
-from manychains.core.tracing import fingerprint, trace
 
 _MOST_NUMBERS = 2**21  # in one array of a batch
 _MOST_DRAWS = 2**16
@@ -25,18 +23,13 @@ class BoundFunction:
     """A function with its data, which `jit` takes as an argument."""
 
     data: tuple[PyTree, ...]
+    name: str = static()
     function: Callable[..., PyTree] = static()
-    fingerprint: Hashable = static()
     footprint: int = static()  # the numbers in the largest array that one call makes
 
     def __call__(self, x: PyTree) -> PyTree:
-        return as_arrays(self.function(x, *self.data), "the function's result")
-
-    def has_changed(self, example: PyTree) -> bool:
-        """Whether the function now computes something else than when `bind` saw `example`."""
-        now, again = (bind("f", self.function, example, *self.data).fingerprint for _ in range(2))
-        # Some programs, such as those that capture tracers, never repeat their fingerprint.
-        return isinstance(self.fingerprint, str) and now == again != self.fingerprint
+        result = call(self.name, self.function, x, *self.data)
+        return as_arrays(result, f"the result of {self.name}")
 
     def over(self, xs: PyTree) -> PyTree:
         """Apply the function along the first axis."""
@@ -49,27 +42,20 @@ class BoundFunction:
 def bind(
     name: str, function: Any, example: PyTree, data: PyTree = None, *, scalar: bool = False
 ) -> BoundFunction:
-    """Check `function` on an argument shaped like `example`, and attach its data.
-
-    It is traced on every call, and what it computes becomes part of the key for compiled code.
-    So a function that reads a global variable is compiled again when that changes.
-    """
+    """Check `function` on an argument shaped like `example`, and attach its data."""
     check_callable(name, function, "of one argument (and of data, if given)")
     extra = () if data is None else (as_data(data),)
-    state = random_state()
-    traced, result = trace(
-        name, lambda *xs: as_arrays(function(*xs), f"the result of {name}"), example, *extra
-    )
+    with standing_for("data", extra):
+        traced = traced_call(name, function, example, *extra)
+    result = traced.result
     leaves = jax.tree.leaves(result)
     if not leaves or any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
         raise TypeError(f"{name} must return real numbers; got {result}")
     if scalar and getattr(result, "shape", None) != ():
         raise ValueError(f"{name} must return one number (sum its terms if need be); got {result}")
-    with standing_for("data", extra):
-        notice_trace(name, function, (example, *extra), traced, state)
-    made = [variable.aval for step in traced.eqns for variable in step.outvars]
+    made = [variable.aval for step in traced.program.eqns for variable in step.outvars]
     footprint = max(math.prod(getattr(value, "shape", ())) for value in [*made, *leaves])
-    return BoundFunction(extra, _hashable(function), fingerprint(traced), footprint)
+    return BoundFunction(extra, name, _hashable(function), footprint)
 
 
 def _hashable(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -8,11 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from manychains.core.cache import compiled
 from manychains.core.checks import check_count, check_key
+from manychains.core.derivatives import is_transformed
+from manychains.core.discontinuities import moving_jumps, with_edges
+from manychains.core.entry import entry_point
 from manychains.core.inspection import Inspection
-from manychains.core.precision import rounding_doubts
+from manychains.core.precision import in_working_dtype
 from manychains.core.pytrees import PyTree, is_traced, pytree
 from manychains.core.random import fast_key
 from manychains.distributions.constructions import as_pytree, draw_of
@@ -21,10 +25,7 @@ from manychains.independent.coverage import CUT_OFF, is_cut_off
 from manychains.independent.estimates import Estimate, describe, reported, upheld
 from manychains.independent.functions import BoundFunction, as_columns, bind, like, log_probs
 from manychains.independent.resampling import resample
-from manychains.independent.rounding import average_doubts
 from manychains.independent.weights import COARSE, UNDEFINED, is_coarse, pareto_smooth, weight_ess
-
-_PROBES = 32  # draws at which rounding is checked
 
 _NO_WEIGHT = (
     "The weights cannot be normalised: logdensity is -inf or NaN at every draw, or +inf at one. "
@@ -64,6 +65,7 @@ class ImportanceSample:
     pareto_k: Array
     _doubts: dict[str, Array]
 
+    @entry_point
     def expectation(
         self, f: Callable[..., PyTree], *, smooth: bool = False, data: PyTree = None
     ) -> Estimate:
@@ -74,13 +76,16 @@ class ImportanceSample:
         little bias.
         """
         self._check_single()
-        draw = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.draws)
+        draws = in_working_dtype(self.draws)
+        draw = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), draws)
         with Inspection(data) as inspection:
             function = bind("f", f, draw, inspection.data)
         mean = _weighted_mean(self, function, bool(smooth))
-        rounding = average_doubts(inspection, f, mean.standard_error, self._typical)
-        return reported(mean, *inspection.doubts, *rounding)
+        if is_transformed():
+            mean = with_edges(mean, "value", moving_jumps(function, draws, follow=True))
+        return reported(mean, *inspection.doubts)
 
+    @entry_point
     def resample(self, key: Array, n: int | None = None, *, method: str = "systematic") -> PyTree:
         """`n` equally weighted draws, with repeats, that follow the target approximately.
 
@@ -95,9 +100,6 @@ class ImportanceSample:
     def problems(self) -> tuple[str, ...]:
         return upheld(self._doubts)
 
-    def _typical(self) -> PyTree:
-        return self.resample(jax.random.key(0), _PROBES)
-
     def _check_single(self) -> None:
         if self.log_weights.ndim != 1:
             raise ValueError("this is a batch of samples, made by vmap: call the method inside it")
@@ -108,8 +110,15 @@ class ImportanceSample:
         )
 
 
+@entry_point
 def importance_sample(
-    key: Array, logdensity: Callable[..., Array], proposal: Any, n: int, *, data: PyTree = None
+    key: Array,
+    logdensity: Callable[..., Array],
+    proposal: Any,
+    n: int,
+    *,
+    data: PyTree = None,
+    dtype: DTypeLike | None = None,
 ) -> ImportanceSample:
     """Draw `n` points from `proposal` and weight them towards an unnormalised `logdensity`.
 
@@ -117,6 +126,8 @@ def importance_sample(
     `data` goes to `logdensity`. For a normalised target, and for rare events, see
     `expectation(..., proposal=)`, which stores no draws. Source: Owen (2013), "Monte Carlo
     theory, methods and examples", chapter 9.
+
+    Outside `jit` it computes in float64, unless `dtype` is "float32".
 
     >>> from manychains.distributions import Student
     >>> sample = importance_sample(jax.random.key(0), lambda x: -(x**2) / 2, Student(4), 10**5)
@@ -128,11 +139,16 @@ def importance_sample(
     with Inspection(data) as inspection:
         density = bind("logdensity", logdensity, draw_of(proposal), inspection.data, scalar=True)
     sample = _weigh(key, density, proposal, n)
-    if is_traced(sample):
-        return reported(sample, *inspection.doubts)
-    if not np.isfinite(sample.log_normalizer):
+    if is_transformed():
+
+        def weight(x: PyTree) -> Array:  # which jumps at an edge of the support too
+            return jnp.exp(density(x) - jax.lax.stop_gradient(sample.log_normalizer))
+
+        edges = moving_jumps(weight, sample.draws, follow=True)
+        sample = with_edges(with_edges(sample, "log_weights", edges), "log_normalizer", edges)
+    if not is_traced(sample) and not np.isfinite(sample.log_normalizer):
         raise ValueError(_NO_WEIGHT)
-    return reported(sample, *inspection.doubts, *rounding_doubts(inspection, sample._typical))
+    return reported(sample, *inspection.doubts)
 
 
 @compiled("n")

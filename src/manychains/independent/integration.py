@@ -7,10 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from manychains.core.checks import check_choice, check_count, check_key, check_numbers
+from manychains.core.derivatives import is_transformed, refuse_derivative
+from manychains.core.discontinuities import moving_jumps, with_edges
+from manychains.core.entry import entry_point
 from manychains.core.inspection import Inspection
-from manychains.core.pytrees import PyTree, is_traced, pytree
+from manychains.core.kernel import is_floating
+from manychains.core.pytrees import PyTree, pytree
 from manychains.distributions.base import check_order
 from manychains.distributions.constructions import as_pytree, draw_of
 from manychains.distributions.uniforms import random_words, to_unit
@@ -18,11 +23,15 @@ from manychains.independent.averaging import METHODS, average
 from manychains.independent.coverage import missed_by_proposal
 from manychains.independent.estimates import Estimate, reported
 from manychains.independent.functions import BoundFunction, bind, log_probs
-from manychains.independent.rounding import average_doubts
 
-_PROBES = 32  # points at which rounding is checked
+_PROBES = 1024  # points among which a derivative looks for a jump
+_DISCRETE = (
+    "draws of whole numbers have no derivative in their distribution's parameters. Give a fixed "
+    "proposal=, and the derivative then comes from the weights"
+)
 
 
+@entry_point
 def expectation(
     key: Array,
     f: Callable[..., PyTree],
@@ -33,6 +42,7 @@ def expectation(
     proposal: Any = None,
     control: Callable[..., PyTree] | None = None,
     data: PyTree = None,
+    dtype: DTypeLike | None = None,
 ) -> Estimate:
     """Estimate E f(X) by the mean of f over `n` draws, in memory that does not grow with `n`.
 
@@ -48,6 +58,7 @@ def expectation(
         control: a function of one draw whose mean under `distribution` is exactly zero. Its
             best multiple, fitted on separate draws, is subtracted from f.
         data: given to `f` and `control` as their last argument.
+        dtype: "float32" to compute in 32 bits. Outside `jit` the default is float64.
 
     Source: Owen (2013), "Monte Carlo theory, methods and examples".
 
@@ -76,12 +87,15 @@ def expectation(
     estimate = average(key, integrand, n, method)
     if target is not None:
         estimate = missed_by_proposal(key, estimate, integrand.f, target, source, n)
-    rounding = average_doubts(
-        inspection, f, estimate.standard_error, lambda: source.sample(key, (_PROBES,)), source
-    )
-    return reported(estimate, *inspection.doubts, *rounding)
+    if is_transformed():
+        points = source.sample(key, (_PROBES,))
+        if not all(map(is_floating, jax.tree.leaves(points))):
+            refuse_derivative(source, _DISCRETE)
+        estimate = with_edges(estimate, "value", moving_jumps(integrand.at, points, follow=True))
+    return reported(estimate, *inspection.doubts)
 
 
+@entry_point
 def integrate(
     key: Array,
     f: Callable[..., PyTree],
@@ -91,6 +105,7 @@ def integrate(
     *,
     method: str = "plain",
     data: PyTree = None,
+    dtype: DTypeLike | None = None,
 ) -> Estimate:
     """Estimate the integral of `f` over a box as its volume times the mean of f at `n` points.
 
@@ -98,6 +113,8 @@ def integrate(
     through u / (1 - u), and the whole line through 1 / (1 - u) - 1 / u. Those put most points
     within ten units of the finite end, or of 0, so rescale an integrand that lives elsewhere.
     `method` and `data` are as in `expectation`.
+
+    Outside `jit` it computes in float64, unless `dtype` is "float32".
 
     >>> area = integrate(jax.random.key(0), lambda x: x @ x < 1, [-1, -1], [1, 1], 10**6)
     >>> print(f"{area.value:.1f} {area.standard_error:.4f}")
@@ -117,17 +134,10 @@ def integrate(
     with Inspection(data) as inspection:
         box = _Box(bind("f", f, point, inspection.data), lower, upper)
     estimate = average(key, box, n, method)
-
-    def points() -> Array:
-        return box.place(box.sample(key, _PROBES))[0]
-
-    errors, ends = estimate.standard_error, None
-    if not is_traced(estimate):
-        ends = np.stack(np.broadcast_arrays(lower, upper))
-        volume = np.prod(np.nan_to_num(ends[1] - ends[0], posinf=1))
-        errors = jax.tree.map(lambda error: np.asarray(error) / volume, errors)
-    rounding = average_doubts(inspection, f, errors, points, ends)
-    return reported(estimate, *inspection.doubts, *rounding)
+    if is_transformed():
+        points = box.place(box.sample(key, _PROBES))[0]
+        estimate = with_edges(estimate, "value", moving_jumps(box.f, points, follow=True))
+    return reported(estimate, *inspection.doubts)
 
 
 def _check_alike(proposed: PyTree, wanted: PyTree) -> None:
@@ -169,6 +179,9 @@ class _Expectation:
         dtype = draw_of(self.source).dtype
         quantile: Any = _quantile_of(self.source)
         return quantile(to_unit(words, jnp.result_type(1.0, dtype))).astype(dtype)
+
+    def at(self, point: PyTree) -> PyTree:
+        return self.terms(jax.tree.map(lambda x: x[None], point))[0]
 
     def terms(self, points: PyTree) -> tuple[PyTree, PyTree]:
         terms = self.f.over(points), None if self.control is None else self.control.over(points)

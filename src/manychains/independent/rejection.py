@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from manychains.core.cache import compiled
 from manychains.core.checks import check_count, check_finite, check_key
+from manychains.core.derivatives import captured, is_transformed, refusing_derivative
+from manychains.core.entry import entry_point
 from manychains.core.inspection import Inspection
-from manychains.core.precision import rounding_doubts
-from manychains.core.pytrees import PyTree, is_traced, pytree
+from manychains.core.pytrees import PyTree, pytree
 from manychains.core.random import fast_key
+from manychains.core.scan import first_chain
 from manychains.distributions.constructions import as_pytree, draw_of
 from manychains.distributions.uniforms import open_uniform
 from manychains.independent.estimates import describe, reported, upheld
@@ -25,6 +28,11 @@ from manychains.independent.functions import (
     log_probs,
 )
 from manychains.independent.weights import COARSE, UNDEFINED, is_coarse
+
+_NO_DERIVATIVE = (
+    "the derivative of rejection_sample would hold every accept step fixed. Sample with constant "
+    "inputs, and give sample.draws[None] to mc.posterior_mean"
+)
 
 
 @pytree
@@ -67,6 +75,7 @@ class RejectionSample:
         return describe(self, draws=self.draws, acceptance_rate=self.acceptance_rate)
 
 
+@entry_point
 def rejection_sample(
     key: Array,
     logdensity: Callable[..., Array],
@@ -76,6 +85,7 @@ def rejection_sample(
     *,
     max_proposals: int | None = None,
     data: PyTree = None,
+    dtype: DTypeLike | None = None,
 ) -> RejectionSample:
     """Draw `n` points exactly, keeping x from `proposal` with probability p(x) / (M q(x)).
 
@@ -83,6 +93,8 @@ def rejection_sample(
     a proposal that shows otherwise is reported. The run ends within `max_proposals`, by default
     1,000 n or ten million, whichever is more. `data` goes to `logdensity`. Source: von Neumann
     (1951), "Various techniques used in connection with random digits".
+
+    Outside `jit` it computes in float64, unless `dtype` is "float32".
 
     >>> from manychains.distributions import Uniform
     >>> sample = rejection_sample(jax.random.key(0), jnp.log, Uniform(0, 1), 0.0, 100_000)
@@ -99,8 +111,10 @@ def rejection_sample(
     with Inspection(data) as inspection:
         density = bind("logdensity", logdensity, draw_of(proposal), inspection.data, scalar=True)
     sample = _reject(key, density, proposal, bound, n, budget)
-    rounding = () if is_traced(sample) else rounding_doubts(inspection, lambda: sample.draws)
-    return reported(sample, *inspection.doubts, *rounding)
+    if is_transformed():
+        inputs = proposal, captured(lambda: density(first_chain(sample.draws)))
+        sample = refusing_derivative(sample, inputs, _NO_DERIVATIVE)
+    return reported(sample, *inspection.doubts)
 
 
 @compiled("n", "budget")

@@ -6,9 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
+from manychains.core.arrays import as_arrays, as_data
 from manychains.core.cache import compiled
 from manychains.core.checks import check_choice
+from manychains.core.described import described_by
+from manychains.core.entry import entry_point
 from manychains.core.inspection import Inspection
 from manychains.core.pytrees import PyTree
 from manychains.diagnostics import mcse_mean, rhat
@@ -16,6 +20,7 @@ from manychains.diagnostics.blocks import chains_and_draws, check_draws
 from manychains.independent.controls import fit_controls, is_off_centre
 from manychains.independent.estimates import Estimate, reported
 from manychains.independent.functions import BoundFunction, as_columns, bind, like
+from manychains.independent.imported import positions_in
 
 _MOST_NUMBERS = 2**27  # in the matrix of controls
 
@@ -35,6 +40,7 @@ _NOT_FINITE = (
 )
 
 
+@entry_point
 def controlled_mean(
     f: Callable[..., PyTree],
     draws: PyTree,
@@ -42,6 +48,7 @@ def controlled_mean(
     *,
     degree: int = 2,
     data: PyTree = None,
+    dtype: DTypeLike | None = None,
 ) -> Estimate:
     """Estimate E f(X) from draws with axes (chain, draw, ...), with less error than their mean.
 
@@ -54,21 +61,27 @@ def controlled_mean(
     at the edge of its support. `data` goes to `logdensity` alone. Source: Mira, Solgi and
     Imparato (2013), "Zero variance Markov chain Monte Carlo for Bayesian estimators".
 
+    Outside `jit` it computes in float64, unless `dtype` is "float32".
+
     >>> draws = 3 + jax.random.normal(jax.random.key(0), (4, 500))
     >>> print(f"{controlled_mean(jnp.square, draws, lambda x: -((x - 3) ** 2) / 2).value:.6f}")
     10.000000
     """
     check_choice("degree", degree, (1, 2))
-    draws = jax.tree.map(jnp.asarray, check_draws(draws))
+    kept = draws = as_arrays(check_draws(draws), "draws")
+    if (model := described_by([logdensity])) is not None:
+        draws = positions_in(model, kept, as_data(data))
     if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(draws)):
         raise TypeError("draws must be continuous: a discrete variable has no score")
-    position = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), draws)
+    value, position = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape[2:], x.dtype), (kept, draws)
+    )
     chains, length = chains_and_draws(draws)
     _check_sizes(chains, length, sum(leaf.size for leaf in jax.tree.leaves(position)), degree)
     with Inspection(data) as inspection:
-        function = bind("f", f, position)
+        function = bind("f", f, value)
         density = bind("logdensity", logdensity, position, inspection.data, scalar=True)
-    values, residuals, controls = _subtract_controls(function, density, draws, degree)
+    values, residuals, controls = _subtract_controls(function, density, kept, draws, degree)
     mean = residuals.mean(axis=(0, 1))
     # A constant series has no standard error; a perfect control leaves one.
     sampling_error = jnp.where(jnp.ptp(residuals, axis=(0, 1)) == 0, 0, mcse_mean(residuals))
@@ -80,7 +93,7 @@ def controlled_mean(
         _FEW_DRAWS: jnp.std(residuals, axis=(0, 1)) < 10 * sampling_error,
         _NOT_FINITE: ~jnp.isfinite(mean + error) | (jnp.ptp(values, axis=(0, 1)) == 0),
     }
-    example = jax.eval_shape(lambda x: function(x), position)
+    example = jax.eval_shape(lambda x: function(x), value)
     return reported(
         Estimate(like(example, mean), like(example, error), _doubts=doubts), *inspection.doubts
     )
@@ -103,14 +116,17 @@ def _check_sizes(chains: int, length: int, dimension: int, degree: int) -> None:
 
 @compiled("degree")
 def _subtract_controls(
-    f: BoundFunction, logdensity: BoundFunction, draws: PyTree, degree: int
+    f: BoundFunction, logdensity: BoundFunction, kept: PyTree, draws: PyTree, degree: int
 ) -> tuple[Array, Array, Array]:
-    """The values of f, what the controls leave of them, and the controls, by chain and draw."""
+    """The values of f, what the controls leave of them, and the controls, by chain and draw.
+
+    `f` gets what was `kept`, and `logdensity` the `draws`. They differ for an imported model.
+    """
     chains, length = chains_and_draws(draws)
     # Ordered by time, so that the two halves of the rows are the two halves of the run.
-    rows = jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:]), draws)
-    score = BoundFunction((), jax.grad(lambda x: logdensity(x)), None, logdensity.footprint)
-    values, x, controls = as_columns(f.over(rows)), as_columns(rows), as_columns(score.over(rows))
+    kept, rows = jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(-1, *x.shape[2:]), (kept, draws))
+    score = BoundFunction((), "logdensity", jax.grad(lambda x: logdensity(x)), logdensity.footprint)
+    values, x, controls = as_columns(f.over(kept)), as_columns(rows), as_columns(score.over(rows))
     if degree == 2:
         i, j = np.triu_indices(x.shape[1])
         x -= x.mean(axis=0)  # spans the same controls, and keeps them far from collinear

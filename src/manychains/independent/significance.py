@@ -1,6 +1,5 @@
 """Monte Carlo and permutation tests, whose level is exact for any number of simulations."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 
@@ -8,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from manychains.core import precision
-from manychains.core.arrays import as_data
 from manychains.core.cache import compiled
 from manychains.core.checks import check_choice, check_count, check_key
+from manychains.core.entry import entry_point
 from manychains.core.inspection import Inspection
 from manychains.core.pytrees import PyTree, is_traced, pytree
 from manychains.core.random import fast_key
@@ -32,7 +31,6 @@ from manychains.independent.samples import (
 
 ALTERNATIVES = ("greater", "less", "two-sided")
 
-_RECHECKS = 20_000  # at most, in float64
 
 _NO_STATISTIC = "The statistic of the observed sample is NaN. Drop or fill in missing values."
 _UNDEFINED = (
@@ -79,6 +77,7 @@ class SignificanceTest:
         )
 
 
+@entry_point
 def monte_carlo_test(
     key: Array,
     statistic: Callable[[PyTree], Array],
@@ -89,6 +88,7 @@ def monte_carlo_test(
     alternative: str = "greater",
     break_ties: bool = False,
     data: PyTree = None,
+    dtype: DTypeLike | None = None,
 ) -> SignificanceTest:
     """Rank the statistic of `observed` among those of `n` samples from `simulate(key)`.
 
@@ -99,6 +99,8 @@ def monte_carlo_test(
     `data` goes to `simulate`. Source: Besag and Clifford (1989), "Generalized Monte Carlo
     significance tests".
 
+    Outside `jit` it computes in float64, unless `dtype` is "float32".
+
     >>> null = lambda key: jax.random.normal(key, (3,))
     >>> test = monte_carlo_test(jax.random.key(0), jnp.mean, [4, 5, 6], null, 99)
     >>> print(f"{test.p_value:.2f}")
@@ -106,16 +108,15 @@ def monte_carlo_test(
     """
     key, n = check_key(key), check_count("n", n)
     check_choice("alternative", alternative, ALTERNATIVES)
-
-    def run(n: int, observed: PyTree, data: PyTree) -> SignificanceTest:
-        observed = as_data(observed, "observed")
+    with Inspection(observed, "observed") as inspection:
+        observed = inspection.data
         simulator = bind_simulator(simulate, observed, data)
         function = bind("statistic", statistic, observed, scalar=True)
-        return _simulate(key, function, observed, simulator, n, alternative, bool(break_ties))
+    test = _simulate(key, function, observed, simulator, n, alternative, bool(break_ties))
+    return _checked(test, inspection)
 
-    return _checked(run, n, Inspection(observed, "observed"), data)
 
-
+@entry_point
 def permutation_test(
     key: Array,
     statistic: Callable[[PyTree], Array],
@@ -125,6 +126,7 @@ def permutation_test(
     permute: str = "groups",
     alternative: str = "greater",
     break_ties: bool = False,
+    dtype: DTypeLike | None = None,
 ) -> SignificanceTest:
     """A Monte Carlo test against `n` random rearrangements of `samples`, a tuple or dict.
 
@@ -133,6 +135,8 @@ def permutation_test(
     the others' (they are independent). "signs" flips each row's sign, and takes one array,
     such as paired differences (it is symmetric about 0). `statistic(samples)` returns one
     number. `alternative` and `break_ties` are as in `monte_carlo_test`.
+
+    Outside `jit` it computes in float64, unless `dtype` is "float32".
 
     >>> gap = lambda samples: samples[1].mean() - samples[0].mean()
     >>> test = permutation_test(jax.random.key(0), gap, ([1, 2, 3], [4, 5, 6]), 99_999)
@@ -156,49 +160,16 @@ def permutation_test(
         for group in groups:
             check_sample("each of samples", group, same_rows=True)
 
-    def run(n: int, samples: PyTree, _: None) -> SignificanceTest:
-        samples = as_data(samples, "samples")
-        function = bind("statistic", statistic, samples, scalar=True)
-        return _permute(key, function, samples, permute, n, alternative, bool(break_ties))
-
-    return _checked(run, n, inspection, None)
-
-
-def _checked(
-    run: Callable[..., SignificanceTest], n: int, inspection: Inspection, data: PyTree
-) -> SignificanceTest:
-    """Run a test, and once more in float64 if rounding could have changed its outcome."""
     with inspection:
-        test = run(n, inspection.data, data)
-    if is_traced(test):
-        return reported(test, *inspection.doubts)
-    if np.isnan(test.statistic):
+        function = bind("statistic", statistic, samples, scalar=True)
+    test = _permute(key, function, samples, permute, n, alternative, bool(break_ties))
+    return _checked(test, inspection)
+
+
+def _checked(test: SignificanceTest, inspection: Inspection) -> SignificanceTest:
+    if not is_traced(test) and np.isnan(test.statistic):
         raise ValueError(_NO_STATISTIC)
-    exact = None
-    if precision.at_risk(inspection, as_data(data)) or _has_giants(inspection.data):
-        given = precision.unrounded(inspection.given), precision.unrounded(data)
-        with jax.enable_x64(True), contextlib.suppress(TypeError, ValueError):
-            exact = jax.device_get(run(min(n, _RECHECKS), *given))
-    differences = () if exact is None else _differences(jax.device_get(test), exact)
-    return reported(test, *inspection.doubts, *differences)
-
-
-def _has_giants(sample: PyTree) -> bool:
-    """Whether adding the largest observation to others would round their differences away."""
-    if jax.enable_x64.value:
-        return False
-    sizes = np.abs(np.concatenate([np.ravel(x) for x in jax.tree.leaves(sample)], dtype=float))
-    sizes = sizes[sizes > 0]
-    return bool(sizes.size and precision.EPS * sizes.max() > 0.01 * np.median(sizes))
-
-
-def _differences(test: SignificanceTest, exact: SignificanceTest) -> tuple[str, ...]:
-    chance = 4 * np.hypot(test.standard_error, exact.standard_error) + 4 / len(exact.draws)
-    if abs(test.p_value - exact.p_value) > chance:
-        return (precision.blurred(f"changes the p-value, which should be {exact.p_value:.2g}"),)
-    error = np.atleast_1d(float(test.statistic) - exact.statistic)
-    scale = np.std(exact.draws) + 100 * precision.EPS * abs(exact.statistic - np.mean(exact.draws))
-    return tuple(precision.value_doubts("the statistic", error, float(scale) or np.inf))
+    return reported(test, *inspection.doubts)
 
 
 @compiled("n", "alternative", "break_ties")

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from manychains.core.checks import check_numbers
+from manychains.core.problems import USE_64_BITS
 from manychains.core.pytrees import is_traced
 from manychains.independent.tails import LEAST_TAIL, fit_tail
 
@@ -17,7 +18,7 @@ UNDEFINED = (
 )
 COARSE = (
     "logdensity is so far from 0 that rounding blurs its differences, which biases the result. "
-    'Drop its constant terms, or turn on float64 with jax.config.update("jax_enable_x64", True).'
+    f"{USE_64_BITS}, or drop its constant terms."
 )
 
 

@@ -1,5 +1,6 @@
 """A NumPyro model as the arguments of `sample`."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,9 @@ import numpy as np
 from manychains.core.arrays import as_arrays
 from manychains.core.checks import check_callable
 from manychains.core.constraints import circular
+from manychains.core.derivatives import is_transformed
 from manychains.core.optional import require
+from manychains.core.precision import Precision, computing_in
 from manychains.core.pytrees import PyTree
 from manychains.interop.numpyro_enumeration import summed_out
 from manychains.interop.numpyro_model import Bound
@@ -40,28 +43,36 @@ def from_numpyro(model: Callable, /, *args: Any, **kwargs: Any) -> dict[str, Any
     """
     require("numpyro", "numpyro", "from_numpyro")
     check_callable("model", model, "that calls numpyro.sample")
-    given = dict(enumerate(args)) | kwargs
+    with contextlib.nullcontext() if is_transformed() else computing_in(Precision.DOUBLE):
+        return _target(model, dict(enumerate(args)) | kwargs)
+
+
+def _target(model: Callable, given: dict[Any, Any]) -> dict[str, Any]:
     arrays = {name: _as_data(value) for name, value in given.items()}
     data = {str(name): array for name, array in arrays.items() if array is not None}
     fixed = {name: None if str(name) in data else value for name, value in given.items()}
-    rounded = as_arrays(data, "the model's argument")  # `sample` must see what rounding changes
+    converted = as_arrays(data, "the model's argument")
+    traced = tuple(name for name in given if str(name) in data)
     try:
-        sites = Sites.of(bound := Bound(model, fixed), rounded)
+        sites = Sites.of(bound := Bound(model, fixed, traced), converted)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
         # The model reads its data in Python, say to count groups, so they cannot be traced.
-        data = rounded = {}
+        data = converted = {}
         sites = Sites.of(bound := Bound(model, given), data)
     if not sites.origin:
         raise ValueError("model has no latent site to sample: every numpyro.sample is observed")
     angles = tuple(name for name, own in sites.constraints.items() if own == circular)
     whole = tuple(name for name in sites.constraints if name not in angles)
     bound = dataclasses.replace(bound, seeded=sites.wants_key, circular=angles, whole=whole)
-    bound = summed_out(bound, sites, rounded)
+    bound = dataclasses.replace(
+        bound, latent=(*sites.origin,), factors=sites.factors, flat=sites.flat
+    )
+    bound = summed_out(bound, sites, converted)
     origin, constraints = (
         {name: x for name, x in parts.items() if name not in bound.examples}
         for parts in (sites.origin, sites.constraints)
     )
-    init = origin if sites.possible else other_start(bound, origin, rounded)
+    init = origin if sites.possible else other_start(bound, origin, converted)
     target = {"logdensity": bound.logdensity, "init": init, "data": data, "keep": bound.keep}
     return target | ({"constraints": constraints} if constraints else {})
 

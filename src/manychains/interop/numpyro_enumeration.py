@@ -5,6 +5,7 @@ the summed density in it is that value's posterior probability, and a steep one 
 """
 
 import dataclasses
+import functools
 import warnings
 from typing import Any
 
@@ -37,10 +38,13 @@ class Summed(Bound):
         return self._constrained(position, self._recovered(position, data), data)
 
     def unconstrain(self, values: Arrays, data: Arrays) -> Arrays:
-        whole = dataclasses.replace(self, whole=(*self.whole, *self.summed))
-        return {
-            k: x for k, x in Bound.unconstrain(whole, values, data).items() if k not in self.summed
-        }
+        position = self.joint.unconstrain(values, data)
+        return {name: x for name, x in position.items() if name not in self.summed}
+
+    @functools.cached_property
+    def joint(self) -> Bound:  # type: ignore[override]
+        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(Bound)}
+        return Bound(**own | {"whole": (*self.whole, *self.summed)})
 
     @property
     def examples(self) -> Arrays:
@@ -102,8 +106,7 @@ def summed_out(bound: Bound, sites: Sites, data: Arrays) -> Bound:
         return bound
     require("funsor", "numpyro", "a discrete latent site")
     whole = tuple(name for name in bound.whole if name not in sites.enumerable)
-    same = bound.model, bound.arguments, bound.seeded, bound.circular
-    summed = Summed(*same, whole, sites.enumerable, sites.plates)
+    summed = Summed(**vars(bound) | {"whole": whole}, summed=sites.enumerable, plates=sites.plates)
     origin = {name: x for name, x in sites.origin.items() if name not in sites.enumerable}
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _TRIALS)
 

@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+import inspect
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -10,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from manychains.core import angles
-from manychains.core.described import Arrays, Described, Labels
+from manychains.core.described import Arrays, Described, Labels, improper
 
 Site: TypeAlias = dict[str, Any]
 
@@ -25,9 +27,34 @@ class Bound(Described):
 
     model: Callable
     arguments: dict[Any, Any]
+    traced: tuple[int | str, ...] = ()  # those that are data
+    latent: tuple[str, ...] = ()
+    factors: tuple[str, ...] = ()
+    flat: tuple[str, ...] = ()  # the sites whose priors are improper
     seeded: bool = False  # whether it needs a key, as to initialise a `numpyro.param`
     circular: tuple[str, ...] = ()
     whole: tuple[str, ...] = ()
+
+    @property
+    def parameters(self) -> Sequence[str]:
+        return self.latent
+
+    @property
+    def data_names(self) -> Mapping[str, str]:
+        """An argument that was given by place may be named as in the model's signature too."""
+        by_place = inspect.signature(self.model).parameters.values()
+        plain = itertools.takewhile(lambda x: x.kind < x.VAR_POSITIONAL, by_place)
+        own = {x.name: str(place) for place, x in enumerate(plain) if place in self.traced}
+        return {str(name): str(name) for name in self.traced} | own
+
+    @property
+    def added_terms(self) -> Sequence[str]:
+        return [f"the numpyro.factor {name!r}" for name in self.factors]
+
+    def log_prior_mass(self) -> float:
+        if self.flat:
+            raise improper(self.flat[0])
+        return 0.0
 
     def logdensity(self, position: Arrays, data: Arrays) -> jax.Array:
         height = self.height(position, data)
@@ -63,8 +90,9 @@ class Bound(Described):
         }
 
     def log_likelihood(self, values: Arrays, data: Arrays) -> Arrays:
-        sites = _observations(self._sites(values, data), values)
-        return {name: site["fn"].log_prob(site["value"]) for name, site in sites.items()}
+        sites = self._sites(values, data).items()
+        terms = {k: x for k, x in sites if x["type"] == "sample" and x["is_observed"]}
+        return {name: site["fn"].log_prob(site["value"]) for name, site in terms.items()}
 
     def simulator(self, data: Arrays) -> Callable[[jax.Array, Arrays], Arrays]:
         def one(key: jax.Array, values: Arrays, data: Arrays) -> Arrays:
@@ -95,7 +123,8 @@ class Bound(Described):
             dims.update(
                 {name: _plates(site) for name, site in sites.items() if "cond_indep_stack" in site}
             )
-            return {name: site["value"] for name, site in _observations(sites, values).items()}
+            seen = _observations(sites, values).items()
+            return {name: site["value"] for name, site in seen if site["is_observed"]}
 
         return jax.device_get(read(values, data)), Labels(dims, None)
 
@@ -124,7 +153,7 @@ class Bound(Described):
         from numpyro import handlers
 
         model, args, kwargs = self._call(data, values)
-        with self._seed():
+        with handlers.seed(rng_seed=0):  # a model that is to predict may have no observations
             return handlers.trace(model).get_trace(*args, **kwargs)
 
     def _split(self, position: Arrays) -> tuple[Arrays, Arrays]:
@@ -136,11 +165,13 @@ class Bound(Described):
     def _call(self, data: Arrays, given: Arrays | None = None) -> tuple[Callable, tuple, dict]:
         from numpyro import handlers
 
+        data = self.checked(data)
         values = {name: data.get(str(name), value) for name, value in self.arguments.items()}
         args = tuple(value for name, value in values.items() if isinstance(name, int))
         model = self.model
-        if given:  # NumPyro's `scan` indexes them
-            model = handlers.substitute(model, jax.tree.map(jnp.asarray, given))
+        if given:
+            arrays = jax.tree.map(jnp.asarray, given)  # which NumPyro's `scan` can index
+            model = handlers.substitute(model, {k: arrays[k] for k in self.latent if k in arrays})
         return model, args, {k: value for k, value in values.items() if isinstance(k, str)}
 
     def _seed(self) -> contextlib.AbstractContextManager:

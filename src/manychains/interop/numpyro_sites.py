@@ -34,6 +34,8 @@ class Sites(NamedTuple):
     constraints: dict[str, Constraint]  # of the circular and the discrete sites
     enumerable: dict[str, Enumerable]
     plates: int
+    factors: tuple[str, ...]
+    flat: tuple[str, ...]  # whose priors are improper
 
     @classmethod
     def of(cls, bound: Bound, data: Arrays) -> Self:
@@ -54,6 +56,9 @@ class Sites(NamedTuple):
             found["wants_key"] = any(x["type"] in ("param", "mutable") for x in sites.values())
             frames = [frame for x in sites.values() for frame in x.get("cond_indep_stack", ())]
             found["plates"] = max((-frame.dim for frame in frames if frame.dim), default=0)
+            observed = {k: x for k, x in sites.items() if x["type"] == "sample" and k not in nested}
+            found["factors"] = tuple(k for k, x in observed.items() if not jnp.size(x["value"]))
+            found["flat"] = tuple(name for name in nested if _is_flat(sites[name]["fn"]))
             for name in nested:
                 _check_nesting(site := sites[name], nested[name])
                 if site["fn"].support.is_discrete:
@@ -107,6 +112,17 @@ def from_free(site: Site, make: Callable[[tuple[int, ...]], jax.Array]) -> jax.A
 def log_probs(sites: dict[str, Site]) -> Arrays:
     samples = {name: site for name, site in sites.items() if site["type"] == "sample"}
     return {name: jnp.sum(site["fn"].log_prob(site["value"])) for name, site in samples.items()}
+
+
+def _is_flat(law: Any) -> bool:
+    """A prior that is masked away is as improper as one that says so."""
+    from numpyro import distributions
+
+    while law is not None and not isinstance(law, distributions.ImproperUniform):
+        if isinstance(law, distributions.MaskedDistribution) and law._mask is False:
+            return True
+        law = getattr(law, "base_dist", None)
+    return law is not None
 
 
 def _constraint(site: Site) -> Constraint | None:

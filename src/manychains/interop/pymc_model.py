@@ -1,20 +1,21 @@
 """A PyMC model whose shapes are fixed, as functions of its parameters and its data."""
 
 import functools
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from manychains.core.captures import Opaque, checksum
 from manychains.core.described import Arrays, Described, Labels
+from manychains.core.fingerprints import checksum
 from manychains.interop import pytensor_graphs as graphs
 from manychains.interop.bambi import Intercepts
+from manychains.interop.pymc_priors import log_mass
 
 
-class Translation(Described, Opaque):
+class Translation(Described):
     """The `pm.Data` that are named in `traced` are arguments. All else is as it is now."""
 
     def __init__(
@@ -33,7 +34,12 @@ class Translation(Described, Opaque):
             dict(model.named_vars_to_dims),
             {name: own for name, own in model.coords.items() if own is not None},
         )
-        self._observed = list(model.observed_RVs)
+        self._observed, self._potentials = list(model.observed_RVs), list(model.potentials)
+        self._constants = {
+            x.name: np.array(x.get_value() if hasattr(x, "get_value") else x.data)
+            for x in model.data_vars
+            if x not in model.rvs_to_values.values()
+        }
         self._coordinates = {
             model.rvs_to_values[rv]: graphs.placeholder(model.rvs_to_values[rv], start[name].shape)
             for name, rv in self._free.items()
@@ -42,11 +48,35 @@ class Translation(Described, Opaque):
         for data in map(model.__getitem__, self.traced):
             self._shared[data] = graphs.placeholder(data, data.get_value(borrow=True).shape)
 
+        self._converted: dict[Hashable, Callable] = {}
         self._kept = [*self._free, *deterministics]
         kept = model.replace_rvs_by_values([model[name] for name in self._kept])
         self._logdensity, self._keep = (
             self._of_position(outputs) for outputs in ([model.logp()], kept)
         )
+
+    @property
+    def parameters(self) -> Sequence[str]:
+        return list(self._free)
+
+    @property
+    def data_names(self) -> Mapping[str, str]:
+        return {name: name for name in self.traced}
+
+    @property
+    def added_terms(self) -> Sequence[str]:
+        return [f"the Potential {one.name!r}" for one in self._potentials]
+
+    @property
+    def terms_left_out(self) -> Sequence[str]:
+        return self.added_terms
+
+    def log_prior_mass(self) -> float:
+        transforms = self.model.rvs_to_transforms
+        return sum(log_mass(rv, transforms[rv]) for rv in self._free.values())
+
+    def constants(self, data: Arrays) -> Arrays:
+        return {name: data.get(name, value) for name, value in self._constants.items()}
 
     def logdensity(self, position: Arrays, data: Arrays) -> jax.Array:
         return self._logdensity(position, data)[0]
@@ -56,17 +86,11 @@ class Translation(Described, Opaque):
         return self.intercepts.moved(values, -1)
 
     def unconstrain(self, values: Arrays, data: Arrays) -> Arrays:
-        values, forwards = self.intercepts.moved(values, 1), []
-        own = self._placeholders(values)
-        for rv, value in own.items():
-            transform = self.model.rvs_to_transforms[rv]
-            forwards.append(transform.forward(value, *rv.owner.inputs) if transform else value)
-        known = own | {rv: self.model.rvs_to_values[rv] for rv in self._observed}
-        forward = self._function(list(own.values()), graphs.replaced(forwards, known))
-        return dict(zip(self._free, forward(values, data), strict=True))
+        return dict(zip(self._free, self._of_values(self._forwards, values, data), strict=True))
 
     def log_likelihood(self, values: Arrays, data: Arrays) -> Arrays:
-        terms = self._pointwise(self.unconstrain(values, data), data)
+        """Not by way of the position, which a value that has underflowed to 0 does not have."""
+        terms = self._of_values(self._terms, values, data)
         return {rv.name: term for rv, term in zip(self._observed, terms, strict=True)}
 
     def simulator(self, data: Arrays) -> Callable[[jax.Array, Arrays], Arrays]:
@@ -105,11 +129,28 @@ class Translation(Described, Opaque):
         found = jax.device_get(self._function([], outputs)({}, data))
         return {rv.name: x for rv, x in zip(self._observed, found, strict=True)}, self._labels
 
-    @functools.cached_property
-    def _pointwise(self) -> Callable:
-        return self._of_position(
-            self.model.logp(self._observed, sum=False) if self._observed else []
-        )
+    def _forwards(self, own: dict[Any, Any]) -> list[Any]:
+        transforms = self.model.rvs_to_transforms
+        return [
+            transforms[rv].forward(value, *rv.owner.inputs) if transforms[rv] else value
+            for rv, value in own.items()
+        ]
+
+    def _terms(self, _: dict[Any, Any]) -> list[Any]:
+        from pymc import logp
+
+        return [logp(rv, self.model.rvs_to_values[rv], warn_rvs=False) for rv in self._observed]
+
+    def _of_values(self, outputs: Callable, values: Arrays, data: Arrays) -> list[jax.Array]:
+        """What `outputs` makes of the free variables, at one draw in the model's own space."""
+        values = self.intercepts.moved(values, 1)
+        key = outputs.__name__, *(np.shape(values[name]) for name in self._free)
+        if key not in self._converted:
+            own = self._placeholders(values)
+            known = own | {rv: self.model.rvs_to_values[rv] for rv in self._observed}
+            graph = graphs.replaced(outputs(own), known)
+            self._converted[key] = self._function(list(own.values()), graph)
+        return self._converted[key](values, data)
 
     def _placeholders(self, values: Arrays) -> dict[Any, Any]:
         return {rv: graphs.placeholder(rv, values[name].shape) for name, rv in self._free.items()}
@@ -133,6 +174,7 @@ class Translation(Described, Opaque):
         function = graphs.to_jax(inputs, outputs, self.model.check_bounds)
 
         def call(position: Arrays, data: Arrays) -> list[jax.Array]:
+            data = self.checked(data)
             given = [position[name] for name, _ in named] + [data[name] for name in self.traced]
             for array, own in zip(given, inputs, strict=True):
                 if np.shape(array) != own.type.shape:

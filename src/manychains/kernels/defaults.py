@@ -23,8 +23,12 @@ def completed(
     """One that moves continuously is joined by another for any integers."""
     if kernel is None:
         kernel = hmc() if gradient else Fitted()
-    alone = isinstance(kernel, VectorKernel)
-    return with_integers(kernel, position, constraints) if alone else kernel
+    return with_integers(kernel, position, constraints) if needs_help(kernel) else kernel
+
+
+def needs_help(kernel: Kernel | None) -> bool:
+    """Whether it leaves any whole numbers to the library's own kernel for them."""
+    return kernel is None or isinstance(kernel, VectorKernel)
 
 
 def with_integers(kernel: Kernel, position: PyTree, constraints: Sequence[Constraint]) -> Kernel:

@@ -41,14 +41,14 @@ class Discrete(Kernel[State]):
 def _sweep(key: jax.Array, state: State, target: Target, index: int, allowed: Integers) -> State:
     """Over the entries of one leaf."""
     leaves, structure = jax.tree.flatten(state.position)
-    shape, dtype = leaves[index].shape, leaves[index].dtype
+    shape, own = leaves[index].shape, leaves[index].dtype
+    dtype = np.dtype(np.int32) if own.kind == "b" else own  # in which a sweep can count
     lower, upper = (side.ravel() for side in allowed.limits(shape))
     count = np.max(upper - lower + 1, initial=1)
 
     def position(entries: jax.Array) -> PyTree:
-        return jax.tree.unflatten(
-            structure, [*leaves[:index], entries.reshape(shape), *leaves[index + 1 :]]
-        )
+        leaf = entries.reshape(shape).astype(own)
+        return jax.tree.unflatten(structure, [*leaves[:index], leaf, *leaves[index + 1 :]])
 
     def update(carry: Move, inputs: tuple) -> tuple[Move, None]:
         (entries, height), (key, place, *bounds) = carry, inputs
@@ -64,7 +64,8 @@ def _sweep(key: jax.Array, state: State, target: Target, index: int, allowed: In
     assert state.logdensity is not None
     bounds = as_whole(lower, dtype), as_whole(upper, dtype)
     inputs = jax.random.split(key, lower.size), np.arange(lower.size, dtype=np.int32), *bounds
-    (entries, height), _ = lax.scan(update, (leaves[index].ravel(), state.logdensity), inputs)
+    first = leaves[index].ravel().astype(dtype), state.logdensity
+    (entries, height), _ = lax.scan(update, first, inputs)
     return State(position(entries), height)
 
 

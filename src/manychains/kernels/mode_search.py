@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from manychains.core.cache import cached
+from manychains.core.cache import Code, cached
 from manychains.core.numerics import Array, Flag, Scalar
 from manychains.core.pytrees import PyTree, T, pytree
 from manychains.kernels.metric import dot
@@ -97,7 +97,8 @@ def compiled_once(work: Callable[..., T], *arguments: PyTree, uses: Callable) ->
     inputs = program.consts, jax.tree.leaves(arguments)
     equations = program.jaxpr
     run = jax.jit(lambda captured, given: jax.core.eval_jaxpr(equations, captured, *given))
-    with cached([uses], run.lower(*inputs).as_text(), lambda: run) as known:
+    text = run.lower(*inputs).as_text()  # which says all, so there is nothing else to compare
+    with cached(Code([uses]), text, lambda: run, jax.make_jaxpr(lambda: ())) as known:
         return jax.tree.unflatten(jax.tree.structure(shapes), known(*inputs))
 
 

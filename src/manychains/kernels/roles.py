@@ -28,6 +28,13 @@ def promote(positions: PyTree, roles: PyTree) -> PyTree:
     dtype = np.result_type(*floats) if floats else jax.dtypes.canonicalize_dtype(float)
 
     def convert(leaf: Array, role: Role) -> Array:
+        if leaf.dtype == bool:
+            if role in (Role.REAL, Role.FREE):
+                raise TypeError(
+                    "a start of True or False is a binary variable, but the kernel would give it "
+                    "fractions. Leave it to the default kernel or to mc.gibbs, or start from floats"
+                )
+            return leaf
         if role == Role.WHOLE:
             whole = leaf.round() if is_floating(leaf) else leaf
             return whole.astype(jax.dtypes.canonicalize_dtype(int))

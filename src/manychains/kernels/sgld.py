@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike
 
 from manychains.core import info as infos
 from manychains.core.arrays import as_arrays
+from manychains.core.calls import call, standing_for
 from manychains.core.checks import check_callable, check_count
 from manychains.core.info import Info
-from manychains.core.inspection import standing_for
 from manychains.core.kernel import UNSET, cast
 from manychains.core.layout import Layout
 from manychains.core.numerics import Array, Scalar
 from manychains.core.pytrees import PyTree, is_traced, static
 from manychains.core.random import normals
-from manychains.core.target import Target, as_log_value, call
+from manychains.core.target import Target, as_log_value
 from manychains.kernels.exclusive import Exclusive
 from manychains.kernels.gradient import check_one_positive
 from manychains.kernels.metric import Metric

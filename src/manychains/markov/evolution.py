@@ -6,17 +6,30 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from manychains.core.checks import check_count, check_key
+from manychains.core.entry import entry_point
 from manychains.core.pytrees import is_traced
 from manychains.markov.checks import check_matrix, check_start
 
 
-def simulate(key: jax.Array, matrix: Any, start: Any, steps: int, *, chains: int = 1) -> jax.Array:
+@entry_point
+def simulate(
+    key: jax.Array,
+    matrix: Any,
+    start: Any,
+    steps: int,
+    *,
+    chains: int = 1,
+    dtype: DTypeLike | None = None,
+) -> jax.Array:
     """The states of `chains` independent paths after steps 1 to `steps`, as (chain, draw).
 
     `start` is a state, a distribution over the states, or one distribution for each chain.
     A list is always a distribution: to start chains at the states s, pass `np.eye(k)[s]`.
+
+    Outside `jit` it computes in float64, unless `dtype` is "float32".
 
     >>> print(simulate(jax.random.key(0), [[0, 1], [1, 0]], 0, 4))
     [[1 0 1 0]]

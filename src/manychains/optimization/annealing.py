@@ -1,15 +1,16 @@
 """Simulated annealing."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
-from manychains.core import precision, scan
-from manychains.core.black_box import hosts_black_boxes
+from manychains.core import scan
+from manychains.core.calls import call
 from manychains.core.checks import (
     check_callable,
     check_choice,
@@ -17,13 +18,14 @@ from manychains.core.checks import (
     check_key,
     check_positive,
 )
-from manychains.core.derivatives import is_differentiated, is_transformed
+from manychains.core.derivatives import refusing_derivative
+from manychains.core.entry import entry_point
 from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, brief, check_kernel
 from manychains.core.problems import warn
 from manychains.core.pytrees import PyTree, find, is_traced, pytree, static
 from manychains.core.random import seed_from, with_suitable_key
-from manychains.core.target import Target, as_log_value, call
+from manychains.core.target import Target, as_log_value
 from manychains.kernels.combinators import cycle, resume
 from manychains.kernels.defaults import with_integers
 from manychains.kernels.metropolis import select
@@ -38,8 +40,9 @@ from manychains.sampling.launch import Launch, example_of
 
 _STEPS, _CHAINS, _PROBES = 2000, 16, 16
 _NO_DERIVATIVE = (
-    "The derivative of anneal holds every accept step fixed, so it misses how they respond, and "
-    "may even be exactly 0. To train a schedule or a kernel, use mc.path_mean with temperatures=."
+    "the derivative of anneal would hold every accept step fixed, so it would miss how they "
+    "respond, and might be exactly 0. To train a schedule or a kernel, use mc.path_mean with "
+    "temperatures=. To hold them fixed all the same, pass hold_accepts=True"
 )
 
 
@@ -109,7 +112,7 @@ class Annealed:
         return "\n".join([*lines, *(f"- {problem}" for problem in self.problems)])
 
 
-@hosts_black_boxes
+@entry_point
 def anneal(
     key: jax.Array,
     energy: Callable,
@@ -125,6 +128,8 @@ def anneal(
     constraints: Any = None,
     max_seconds: float | None = None,
     progress: bool | str = "auto",
+    hold_accepts: bool = False,
+    dtype: DTypeLike | None = None,
 ) -> Annealed:
     """Minimise `energy` by sampling from exp(-energy / T) as T falls (Kirkpatrick et al., 1983).
 
@@ -147,6 +152,8 @@ def anneal(
         max_seconds: A time limit, outside `jit`. A run that it cuts short has the best found so
             far, and says so.
         progress: As for `sample`. Nothing is shown under `jit`.
+        hold_accepts: Allow `grad`, which then holds the outcome of every accept step fixed.
+        dtype: "float32" to compute in 32 bits. Outside `jit` the default is float64.
 
     >>> result = mc.anneal(jax.random.key(0), lambda x: (x - 1) ** 2 - 5 * jnp.cos(7 * x - 7), 4.0)
     >>> round(float(result.best), 3), round(float(result.best_energy), 3)
@@ -157,6 +164,7 @@ def anneal(
     inspection = Inspection(data)
     launch = Launch.of(init, chains, _CHAINS, inspection.data, constraints)
     if kernel is None:
+        launch = launch.with_whole_numbers(init, energy, inspection.data)
         walks = cycle(one_at_a_time(random_walk()), random_walk())
         kernel = with_integers(walks, example_of(init), launch.constraints)
     name, steps, given = _check_cooling(schedule, steps, temperature, final_temperature)
@@ -169,11 +177,11 @@ def anneal(
 
     with pacer, inspection:
         result, done = pacer.run(_anneal, show, *arguments, energy=energy, name=name, steps=steps)
-    if is_transformed():
-        is_differentiated((result, arguments), lambda _: warn([_NO_DERIVATIVE]))
+    if not check_choice("hold_accepts", hold_accepts, (True, False)):
+        result = refusing_derivative(result, arguments, _NO_DERIVATIVE)
     if pacer.cut_short:
         result = _cut_short(result, int(done), pacer.ending)
-    doubts = *result._doubts, *inspection.doubts, *_rounding_doubts(inspection, energy, result)
+    doubts = *result._doubts, *inspection.doubts
     result = dataclasses.replace(result, _doubts=doubts)
     if not is_traced(result):
         if not np.isfinite(result.best_energy):
@@ -197,16 +205,6 @@ def _cut_short(result: Annealed, done: int, ending: str) -> Annealed:
         for name in ("energies", "temperatures", "acceptance")
     }
     return dataclasses.replace(result, **traces, _doubts=(doubt,), _finished=False)
-
-
-def _rounding_doubts(inspection: Inspection, energy: Callable, result: Annealed) -> Iterator[str]:
-    """An energy has no natural unit, so its error counts from a hundredth of its size."""
-    if is_traced(result) or not result.temperatures.size or not precision.at_risk(inspection):
-        return
-    best = jax.tree.map(lambda leaf: np.asarray(leaf)[None], result.best)
-    if pair := precision.both_ways(energy, (best,), *precision.data_of(inspection)):
-        scale = max(0.05 * abs(pair[1].item()), 50 * float(np.asarray(result.temperatures)[-1]))
-        yield from precision.value_doubts("the best energy", pair[0] - pair[1], scale)
 
 
 def _check_cooling(schedule: Any, steps: Any, first: Any, last: Any) -> tuple[str | None, int, Any]:

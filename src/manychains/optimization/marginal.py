@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from manychains.core import scan
 from manychains.core.cache import run_compiled
 from manychains.core.checks import check_callable, check_count, check_key
+from manychains.core.derivatives import refusing_derivative
+from manychains.core.entry import entry_point
 from manychains.core.inspection import Inspection
 from manychains.core.kernel import brief, check_kernel
-from manychains.core.precision import rounding_doubts
 from manychains.core.problems import warn
 from manychains.core.pytrees import PyTree, is_traced, pytree, scalar_names, static
 from manychains.core.random import seed_from
@@ -27,6 +29,10 @@ from manychains.sampling.launch import Launch
 _CHAINS, _STORED = 16, 128
 _JUDGED = 10  # the fewest steps that show where a chain is
 _FALSE_ALARMS = 1e-4  # of the test for drift, over all parameters
+_NO_DERIVATIVE = (
+    "the derivative of same would hold every accept step fixed, and might be exactly 0. Give draws "
+    "of the latents at the maximum to mc.posterior_mean, whose derivative is right"
+)
 
 
 @pytree
@@ -119,6 +125,7 @@ def _drifting(ending: np.ndarray, names: list[str]) -> Iterator[str]:
         )
 
 
+@entry_point
 def same(
     key: jax.Array,
     init: Any,
@@ -135,6 +142,7 @@ def same(
     instrumental_prior: Callable | None = None,
     constraints: Any = None,
     stored: int | None = None,
+    dtype: DTypeLike | None = None,
 ) -> MarginalModes:
     """Maximise p(theta), the integral of p(theta, z) over z (Doucet, Godsill and Robert, 2002).
 
@@ -148,6 +156,7 @@ def same(
         replicates: Beta for each step: whole numbers that never decrease.
         chains: Independent runs; 16 by default.
         data: A pytree of arrays, given last to each function that takes it.
+        dtype: "float32" to compute in 32 bits. Outside `jit` the default is float64.
 
     Gibbs form:
         sample_statistics: `(key, theta)` draws z given theta, and returns sufficient statistics.
@@ -201,18 +210,18 @@ def same(
         )
     with Inspection(data) as inspection:
         launch = Launch.of(init, chains, _CHAINS, inspection.data, constraints)
-        result, ends = run_compiled(_same, key, launch, sampler, replicates, logdensity=logdensity)
-    if is_traced(result):
-        return dataclasses.replace(result, _doubts=inspection.doubts)
-    doubts = inspection.doubts + rounding_doubts(inspection, lambda: ends)
-    warn((result := dataclasses.replace(result, _doubts=doubts)).problems)
+        result = run_compiled(_same, key, launch, sampler, replicates, logdensity=logdensity)
+    if isinstance(sampler, KernelReplicates):
+        result = refusing_derivative(result, (launch, sampler), _NO_DERIVATIVE)
+    result = dataclasses.replace(result, _doubts=inspection.doubts)
+    if not is_traced(result):
+        warn(result.problems)
     return result
 
 
 def _same(
     key: jax.Array, launch: Launch, sampler: Any, replicates: Any, *, logdensity: Callable | None
-) -> tuple[MarginalModes, PyTree]:
-    """The result, and where each chain ended, with one copy of any latents."""
+) -> MarginalModes:
     seed, steps = seed_from(key), len(replicates)
     sampler, starts, target = launch.begin(seed, sampler, logdensity)
 
@@ -225,10 +234,7 @@ def _same(
 
     states = scan.init_chains(sampler, launch.keys(seed, scan.START), starts, target)
     inputs = jnp.arange(steps, dtype=jnp.uint32), replicates, jnp.linspace(0, 1, steps)
-    states, (trace, acceptance) = jax.lax.scan(advance, states, inputs)
+    _, (trace, acceptance) = jax.lax.scan(advance, states, inputs)
     positions = jax.tree.map(lambda leaf: leaf[-1], trace)
     trace = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), trace)
-    ends = positions
-    if isinstance(sampler, KernelReplicates):
-        ends = positions | jax.vmap(lambda z: scan.first_chain(z).position)(states.latents)
-    return MarginalModes(positions, trace, replicates, acceptance), ends
+    return MarginalModes(positions, trace, replicates, acceptance)

@@ -1,6 +1,6 @@
 """The particle filter."""
 
-import itertools
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from manychains.core.cache import run_compiled
+from manychains.core.calls import standing_for
 from manychains.core.checks import check_choice, check_count, check_key
-from manychains.core.derivatives import slope_only
-from manychains.core.inspection import Inspection, standing_for
+from manychains.core.derivatives import refusing_derivative, slope_only
+from manychains.core.entry import entry_point
+from manychains.core.inspection import Inspection
 from manychains.core.pytrees import PyTree, is_traced, pytree
 from manychains.core.random import chain_keys, seed_from
 from manychains.core.scan import first_chain
@@ -31,9 +34,8 @@ from manychains.particles.ancestors import (
     normalize,
     take,
 )
-from manychains.particles.rounding import filter_doubts
-from manychains.particles.slopes import is_discrete, warn_of_whole_numbers
-from manychains.particles.smoothing import backward_paths
+from manychains.particles.slopes import is_discrete, refuse_whole_numbers
+from manychains.particles.smoothing import NO_DERIVATIVE, backward_paths
 from manychains.particles.state_space import (
     StateSpace,
     check_functions,
@@ -98,6 +100,7 @@ class Filtered:
         return describe(self, log_likelihood=self.log_likelihood, ess=self.ess)
 
 
+@entry_point
 def particle_filter(
     key: jax.Array,
     initial: Callable,
@@ -114,6 +117,7 @@ def particle_filter(
     resample_below: Any = 0.5,
     paths: int | None = None,
     uniforms: int | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Filtered:
     """Track a hidden Markov state x through observations y, and estimate their likelihood.
 
@@ -139,6 +143,7 @@ def particle_filter(
         uniforms: For sequential quasi-Monte Carlo (Gerber and Chopin, 2015). `initial`,
             `transition` and `proposal` then get a vector of so many uniforms in place of a key.
             Resampling is then stratified and at every time, whatever its two options say.
+        dtype: "float32" to compute in 32 bits. Outside `jit` the default is float64.
 
     >>> filtered = mc.particle_filter(
     ...     jax.random.key(0),
@@ -174,12 +179,11 @@ def particle_filter(
             uniforms=None if uniforms is None else _check_uniforms(uniforms),
             **functions,
         )
-    if is_traced(filtered):
-        return reported(filtered, *inspection.doubts)
-    if filtered._doubts[_NO_WEIGHT]:
+    drawn = refusing_derivative(filtered.paths, filtered.log_likelihood, NO_DERIVATIVE, partly=True)
+    filtered = dataclasses.replace(filtered, paths=drawn)
+    if not is_traced(filtered) and filtered._doubts[_NO_WEIGHT]:
         raise ValueError(f"{_NO_WEIGHT} The first such time is {jnp.argmin(filtered.ess > 0)}.")
-    rounding = filter_doubts(inspection, filtered.particles, observations, series, uniforms)
-    return reported(filtered, *inspection.doubts, *itertools.islice(rounding, 1))
+    return reported(filtered, *inspection.doubts)
 
 
 def _check_uniforms(uniforms: object) -> int:
@@ -253,7 +257,7 @@ def _filter(
         log_weights -= jnp.where(jnp.isfinite(log_total), log_total, 0)
         ess = effective_size(weights)
         row = jnp.where(missing, 0, log_total), _moments(xs, weights, log_total), ess, undefined
-        history = (xs, log_weights) if paths else None
+        history = xs, log_weights
 
         # Resampling comes last, or XLA would fuse it with the move, which then runs unvectorised.
         due = is_due(ess, particles, 1 if uniforms else resample_below) & (t < times[-1])
@@ -264,7 +268,7 @@ def _filter(
         lineages, swept = lineages.descend(chosen, jnp.where(due, 1 / ess, 0))
         # Offspring inherit the derivative of their ancestor's weight, which choosing it would lose.
         log_weights = jnp.where(due, even + slope_only(take(log_weights, chosen)), log_weights)
-        return (xs, log_weights, lineages), (*row, swept, history)
+        return (xs, log_weights, lineages), (*row, swept, (*history, chosen) if paths else None)
 
     observations, _, times = inputs = mark_missing(observations)
     y, t = first_chain((observations, times))
@@ -275,7 +279,7 @@ def _filter(
         by_scores = is_discrete(xs) and model.guided
         if is_discrete(xs):
             noise, one = noises(0)[..., 0], jax.tree.map(lambda x: jnp.zeros_like(x[..., 0]), xs)
-            warn_of_whole_numbers(
+            refuse_whole_numbers(
                 lambda: model.draw("initial", noise),
                 lambda: () if by_scores else model.draw("transition", noise, one, t),
             )
@@ -290,7 +294,10 @@ def _filter(
         _INBRED: jnp.any(swept),
         _UNDEFINED: jnp.any(undefined),
     }
-    drawn, more = backward_paths(spare_key(2, 0), model, history, paths) if paths else (None, {})
+    drawn, more = None, {}
+    if paths:
+        joins = model.has_whole_density(noises(0), xs, jnp.maximum(times[-1], 1))
+        drawn, more = backward_paths(spare_key(2, 0), model, history, paths, joins)
     last = in_rows(xs), log_weights
     return Filtered(jnp.sum(terms), mean, variance, ess, *last, doubts | more, drawn)
 

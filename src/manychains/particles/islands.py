@@ -3,7 +3,6 @@
 Arrays have one leading axis of particles, in which each island is a run of equal length.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from manychains.core.cache import compiled
+from manychains.core.entry import entry_point
+from manychains.core.precision import in_working_dtype
 from manychains.core.pytrees import PyTree, pytree, static
 from manychains.independent import tails
 from manychains.independent.estimates import Estimate, reported, upheld
@@ -69,14 +71,16 @@ class IslandSample:
     _island_count: int = static()
     _doubts: dict[str, Any]
 
+    @entry_point
     def expectation(self, f: Callable[..., PyTree], *, data: PyTree = None) -> Estimate:
         """The mean of `f(position)`, or of `f(position, data)`, over the draws.
 
         Its error allows for draws that share an ancestor.
         """
-        draw = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.draws)
+        draws = in_working_dtype(self.draws)
+        draw = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), draws)
         bound, count = bind("f", f, draw, data), self._island_count
-        value, error, flags = _clustered_mean(bound, self.draws, self._islands, count)
+        value, error, flags = _clustered_mean(bound, draws, self._islands, count)
         return reported(Estimate(value, error, count - 1, self._doubts | flags))
 
     @property
@@ -84,7 +88,7 @@ class IslandSample:
         return upheld(self._doubts)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@compiled("count")
 def _clustered_mean(f: BoundFunction, draws: PyTree, islands: jax.Array, count: int) -> Any:
     values = f.over(draws)
     columns, example = as_columns(values), jax.tree.map(lambda x: x[0], values)

@@ -151,7 +151,7 @@ def conditional_filter(
         u = levels(t)
         free, trouble = choose(log_weights, u[1:])
         own, more = choose(log_weights + model.log_arrivals(state, xs, t).astype(dtype), u[:1])
-        parents = jnp.concatenate([own, free])
+        parents = jnp.concatenate([jnp.where(joins, own, 0), free])
         starts, keys = pick(xs, parents), chain_keys(seed, numbers, t.astype(jnp.uint32))
         moved = hold(each(lambda key, x: propose(key, x, y, missing, t))(keys, starts), state)
         log_weights = each(lambda to, x: weigh(to, x, y, missing, t))(moved, starts)
@@ -161,6 +161,9 @@ def conditional_filter(
         xs, parents = inputs
         return parents[index], (pick(xs, parents[index]), parents[index])
 
+    # Without a density of the whole state, the reference keeps its own ancestors.
+    spare = chain_keys(seed, numbers + particles + 1, jnp.uint32(0))
+    joins = model.has_whole_density(spare, first, jnp.ones_like(t))
     xs = hold(first, first_chain(reference))
     log_weights = each(lambda x: weigh(x, None, *first_chain(series)))(xs)
     later = jax.tree.map(lambda x: x[1:], (reference, *series))

@@ -3,6 +3,7 @@
 import jax
 
 from manychains.core.info import Info
+from manychains.core.problems import USE_64_BITS
 from manychains.core.pytrees import pytree
 from manychains.independent.estimates import describe
 from manychains.particles.islands import IslandSample
@@ -35,7 +36,7 @@ UNDEFINED = (
 UNBOUNDED = "loglikelihood was +inf at some points, which were rejected. It may be unbounded."
 IMPRECISE = (
     "There is too little precision: the log likelihood is so large that rounding distorts it. "
-    'Turn on float64 with jax.config.update("jax_enable_x64", True), or drop its constant terms.'
+    f"{USE_64_BITS}, or drop its constant terms."
 )
 
 

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from manychains.core.derivatives import is_differentiated
-from manychains.core.problems import warn
 from manychains.core.pytrees import PyTree
 from manychains.core.random import uniforms
 from manychains.distributions.tables import invert_masses
@@ -29,29 +27,34 @@ _UNREACHABLE = (
     "drawn, so the paths may be wrong. It must be the density of what transition draws, with -inf "
     "for a move that cannot happen."
 )
-_NO_DERIVATIVE = (
-    "The paths are chosen among the particles, and their derivatives leave that choice out. Only "
-    "the filter's log_likelihood has a consistent gradient."
+NO_DERIVATIVE = (
+    "the paths are chosen among the particles, and their derivatives would leave that choice out. "
+    "Differentiate the filter's log_likelihood, or give paths[None] to mc.posterior_mean"
 )
 
 
 def backward_paths(
-    key: jax.Array, model: StateSpace, filtered: tuple[PyTree, jax.Array], count: int
+    key: jax.Array,
+    model: StateSpace,
+    filtered: tuple[PyTree, jax.Array, jax.Array],
+    count: int,
+    joins: jax.Array,
 ) -> tuple[PyTree, dict[str, jax.Array]]:
     """Paths with the axes (path, time), and doubts of them.
 
-    `filtered` holds the particles and their log weights at each time, before resampling.
+    `filtered` holds the particles and their log weights at each time, before resampling, and those
+    that resampling chose. Unless the model's density `joins` states rightly, a path follows its own
+    ancestors. That is as consistent, but paths then meet sooner.
     """
-    history, log_weights = filtered
-    is_differentiated(filtered, lambda _: warn([_NO_DERIVATIVE]))
+    history, log_weights, parents = filtered
     (length, particles), drawn = log_weights.shape, max(count, _JUDGED)
     at_once = batch_size(count_numbers(history) // length)
 
     def levels(t: Any) -> jax.Array:
         return uniforms(jax.random.fold_in(key, t), 2 * drawn, log_weights.dtype).reshape(-1, 2)
 
-    def retreat(ahead: PyTree, inputs: Any) -> Any:
-        xs, log_weights, t = inputs
+    def retreat(carry: tuple[PyTree, jax.Array], inputs: Any) -> Any:
+        (ahead, children), (xs, log_weights, parents, t) = carry, inputs
 
         def choose(pair: tuple[PyTree, jax.Array]) -> tuple[jax.Array, jax.Array]:
             arrivals = model.log_arrivals(pair[0], xs, t + 1).astype(log_weights.dtype)
@@ -59,14 +62,20 @@ def backward_paths(
             weights, log_total = normalize(log_weights + logs)
             return _draw_index(weights, pair[1]), undefined | ~jnp.isfinite(log_total)
 
-        chosen, lost = lax.map(choose, (ahead, levels(t)), batch_size=min(at_once, drawn))
-        states = in_rows(pick(xs, jnp.minimum(chosen, particles - 1)))
-        return states, (states, _meeting_chance(chosen, particles), lost.any())
+        def sampled() -> tuple[jax.Array, jax.Array]:
+            chosen, lost = lax.map(choose, (ahead, levels(t)), batch_size=min(at_once, drawn))
+            return jnp.minimum(chosen, particles - 1).astype(parents.dtype), lost.any()
 
-    chosen = invert_masses(normalize(log_weights[-1])[0], levels(length - 1)[:, 0])
+        chosen, lost = lax.cond(joins, sampled, lambda: (parents[children], False))
+        states = in_rows(pick(xs, chosen))
+        return (states, chosen), (states, _meeting_chance(chosen, particles), lost)
+
+    chosen = invert_masses(normalize(log_weights[-1])[0], levels(length - 1)[:, 0]).astype(
+        parents.dtype
+    )
     last = in_rows(pick(jax.tree.map(lambda x: x[-1], history), chosen))
-    earlier = jax.tree.map(lambda x: x[:-1], (history, log_weights, jnp.arange(length)))
-    _, (states, meetings, lost) = lax.scan(retreat, last, earlier, reverse=True)
+    earlier = jax.tree.map(lambda x: x[:-1], (*filtered, jnp.arange(length)))
+    _, (states, meetings, lost) = lax.scan(retreat, (last, chosen), earlier, reverse=True)
     paths = jax.tree.map(
         lambda x, end: jnp.concatenate([x, end[None]]).swapaxes(0, 1)[:count], states, last
     )

@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
 
 from manychains.core.arrays import as_arrays, as_data
 from manychains.core.checks import check_callable
@@ -26,6 +28,7 @@ _FORMS = {
     "log_proposal": "log_proposal(to, start, y, t)",
     "log_transition": "log_transition(to, start, t)",
 }
+_COMPARED = 32  # particles, whose entries are tried in one state
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +65,36 @@ class StateSpace:
     def log_arrivals(self, to: PyTree, xs: PyTree, t: jax.Array) -> jax.Array:
         """The log density of reaching one state at time t, from each of the particles before."""
         return each(lambda x: self.density("log_transition", to, x, t))(xs)
+
+    def has_whole_density(self, noises: jax.Array, xs: PyTree, t: jax.Array) -> jax.Array:
+        """Whether `log_transition` can be the density of the whole state, judged from particles.
+
+        It cannot if it ignores an entry that varies, or if the transition has no noise in some
+        direction. It would then join a state to one that it cannot have come from.
+        """
+        start = pick(xs, jnp.int32(0))
+        moved = each(lambda u, x: self.move("transition", u, x, t))(noises, xs)
+        siblings = each(lambda u: self.move("transition", u, start, t))(noises)
+        one, unravel = ravel_pytree(pick(siblings, jnp.int32(0)))
+        others = jax.vmap(lambda x: ravel_pytree(x)[0], -1)(moved)[:_COMPARED]
+
+        def height(vector: jax.Array) -> jax.Array:
+            return self.density("log_transition", unravel(vector), start, t)
+
+        def is_ignored(entry: jax.Array) -> jax.Array:
+            heights = jax.vmap(lambda other: height(one.at[entry].set(other[entry])))(others)
+            return jnp.any(others[:, entry] != one[entry]) & jnp.all(heights == height(one))
+
+        whole = ~lax.map(is_ignored, jnp.arange(one.size)).any()
+        if not (reals := [x for x in jax.tree.leaves(in_rows(siblings)) if is_floating(x)]):
+            return whole
+        columns = as_columns(reals)
+        centred = columns - columns[:1]
+        sizes = jnp.sqrt(jnp.sum(centred**2, axis=0))
+        noisy = sizes > 0  # any other entry is one that a density must read, as was just checked
+        values = jnp.linalg.svd(centred / jnp.where(noisy, sizes, 1), compute_uv=False)
+        rank = jnp.sum(values > jnp.finfo(values.dtype).eps ** 0.5)
+        return whole & (rank >= jnp.minimum(noisy.sum(), len(centred) - 1))
 
     def _call(self, name: str, *arguments: Any) -> Any:
         return Target.binder(None)(self.data).call(name, self.functions[name], *arguments)

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
-from manychains.core.black_box import hosts_black_boxes
 from manychains.core.checks import (
     check_callable,
     check_choice,
@@ -19,11 +19,12 @@ from manychains.core.checks import (
     check_fraction,
     check_key,
 )
-from manychains.core.derivatives import is_transformed
+from manychains.core.derivatives import is_transformed, refusing_derivative
+from manychains.core.discontinuities import moving_jumps, moving_support, with_edges
+from manychains.core.entry import entry_point
 from manychains.core.info import Info
 from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, check_kernel, stack_copies
-from manychains.core.precision import rounding_doubts
 from manychains.core.pytrees import PyTree, is_traced, pytree
 from manychains.core.random import fast_key
 from manychains.core.scan import first_chain
@@ -41,14 +42,17 @@ from manychains.runtime.limits import check_particles
 from manychains.runtime.loops import Loop, Status
 from manychains.runtime.pacer import Pacer
 from manychains.sensitivity.reweighting import log_normaliser_slope
-from manychains.sensitivity.support import MOVING_SUPPORT, support_moves
 
 _FIRST_STEPS, _MOST_STEPS = 3, 100
 _CORRELATION = 0.3  # what the moves of a stage aim to leave
 _STATS = ("beta", "ess", "steps", "acceptance", "correlation")
+_NO_DERIVATIVE = (
+    "the draws of smc have no derivative; only its log_evidence has. For that of a mean, give "
+    "fit.draws[None] to mc.posterior_mean"
+)
 
 
-@hosts_black_boxes
+@entry_point
 def smc(
     key: jax.Array,
     prior: Any,
@@ -66,6 +70,7 @@ def smc(
     max_stages: int = 1000,
     max_seconds: float | None = None,
     progress: bool | str = "auto",
+    dtype: DTypeLike | None = None,
 ) -> SMCSample:
     """Draw from a posterior and estimate its evidence, through prior(x) likelihood(x)^t.
 
@@ -74,7 +79,7 @@ def smc(
 
     `log_evidence` can be differentiated in `data`, in the prior's parameters and in what
     `loglikelihood` captures. Its gradient is the posterior mean of that of log(prior likelihood),
-    which is consistent unless the support moves.
+    which is consistent. It is refused if the support or a jump moves.
 
     Args:
         prior: A normalised distribution, or a dict of independent ones by name.
@@ -93,6 +98,7 @@ def smc(
         max_seconds: A time limit, outside `jit`. A run that it cuts short says so, and has the
             draws of its last whole stage and a `log_evidence` of NaN.
         progress: As for `sample`. Nothing is shown under `jit`.
+        dtype: "float32" to compute in 32 bits. Outside `jit` the default is float64.
 
     >>> prior = mc.distributions.Normal(0, 1)
     >>> fit = mc.smc(jax.random.key(0), prior, lambda x: jax.scipy.stats.norm.logpdf(2, x, 1))
@@ -133,6 +139,8 @@ def smc(
             differentiable=is_transformed(),
         )
     if is_traced(sample):
+        draws = refusing_derivative(sample.draws, sample.log_evidence, _NO_DERIVATIVE, partly=True)
+        sample = dataclasses.replace(sample, draws=draws)
         return reported(sample, *inspection.doubts)
     for fatal in (priors.OUTSIDE, result.NO_WEIGHT):
         if sample._doubts[fatal]:
@@ -142,7 +150,7 @@ def smc(
     trimmed = dataclasses.replace(sample, stats={k: x[used] for k, x in stats.items()})
     if pacer.cut_short:
         trimmed = _cut_short(trimmed, pacer.ending)
-    return reported(trimmed, *inspection.doubts, *rounding_doubts(inspection, lambda: sample.draws))
+    return reported(trimmed, *inspection.doubts)
 
 
 def _cut_short(sample: SMCSample, ending: str) -> SMCSample:
@@ -314,8 +322,10 @@ def _with_slope(sample: SMCSample, posterior: Target) -> SMCSample:
     """The evidence takes its derivatives from the draws alone, and none from the way to them."""
     draws, log_evidence = lax.stop_gradient((sample.draws, sample.log_evidence))
     log_evidence += log_normaliser_slope(posterior, draws).astype(log_evidence.dtype)
-    doubts = sample._doubts | {MOVING_SUPPORT: support_moves(posterior, draws)}
-    return dataclasses.replace(sample, log_evidence=log_evidence, _doubts=doubts)
+    edges = moving_support(posterior, draws), moving_jumps(posterior, draws)
+    return with_edges(
+        dataclasses.replace(sample, log_evidence=log_evidence), "log_evidence", *edges
+    )
 
 
 def _defined(heights: jax.Array) -> jax.Array:
@@ -376,7 +386,6 @@ def _conclude(key: jax.Array, last: _Population, particles: int, outside: Any) -
         result.UNDEFINED: last.defects["nan"],
         result.UNBOUNDED: last.defects["infinite"],
         result.IMPRECISE: jnp.min(jnp.abs(heights)) * jnp.finfo(heights.dtype).eps > 0.05,
-        MOVING_SUPPORT: jnp.asarray(False),
     }
     draws = take(last.positions, indices)
     return SMCSample(draws, origins, islands.ISLANDS, doubts, last.log_evidence, error, last.stats)

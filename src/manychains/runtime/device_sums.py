@@ -6,7 +6,7 @@ They are those of `Moments`, with the log density as a last parameter.
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -87,11 +87,14 @@ def tally(stats: Info, count: jax.Array, real: jax.Array) -> PyTree:
     heights, divergent = stats.get("logdensity"), stats.get("divergent")
     if heights is not None and divergent is not None and heights.shape == divergent.shape:
         chains, divergent = real.sum(dtype=float), (divergent > 0) & made
-        mean = heights.mean(axis=1, keepdims=True, where=real[None])
-        rises = (heights - mean).astype(float) * chains / (chains - 1)
-        times = divergent.any(axis=1, keepdims=True) & made
+
+        def rise(values: Any) -> jax.Array:
+            mean = values.mean(axis=1, keepdims=True, where=real[None])
+            return (values - mean).astype(float) * chains / (chains - 1)
+
+        rises, times = rise(heights), divergent.any(axis=1, keepdims=True) & made
         parts |= {RISE: (rises, divergent), RISE_SQUARED: (rises**2, times)}
-        parts |= {name: (x, made) for name, x in necks.terms(stats, rises).items()}
+        parts |= {name: (x, made) for name, x in necks.terms(stats, rise).items()}
     sums, reports = {}, {}
     for name, (values, wanted) in parts.items():
         wanted = jnp.expand_dims(wanted, tuple(range(2, values.ndim))) & ~jnp.isnan(values)

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
+import signal
 import time
 from collections.abc import Callable, Sequence
 from typing import Protocol, Self, TypeAlias
@@ -13,8 +14,9 @@ import numpy as np
 
 from manychains.adaptation.adaptive import Adapting, Records, lean, records_of
 from manychains.adaptation.schedule import Warmup
-from manychains.core.black_box import boxes_in
-from manychains.core.pytrees import PyTree
+from manychains.core.black_box import BlackBox
+from manychains.core.pytrees import PyTree, find
+from manychains.kernels.hmc import HMC
 from manychains.kernels.vector import VectorState
 from manychains.runtime.clock import Clock
 from manychains.runtime.limits import MOST_STEPS
@@ -30,6 +32,8 @@ _THREAD_SECONDS = 0.004  # less work than this does not pay for waking other thr
 # The shares of the time left after compiling at which warm-up enters its final phase, and ends.
 _WARMUP_SHARES = (0.4, 0.5)
 _RECORDS, _DRAWN = 2, (0, 1, 3)  # the parts of a chunk that warm-up and sampling read
+
+FINAL = 99  # the `attempt` of a run whose draws stand
 
 Receiver: TypeAlias = Callable[[slice, int, PyTree], None]
 
@@ -47,6 +51,10 @@ class Chains:
     states: list[PyTree]  # one for each group
     doubts: tuple[str, ...] = ()  # what was found wrong before any step
     functions: tuple[Callable | None, ...] = ()  # the user's, which the program holds weakly
+    boxes: tuple[BlackBox, ...] = ()  # that those functions call
+    plain: Callable[[], "Chains"] | None = None  # begins again without sufficient statistics
+    attempt: int = 0  # how far the run is through its chances to drop its draws and go back
+    origins: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # see `Case`
     shared: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # starts, by name
     step: int = 0
     seconds: dict[str, float] = dataclasses.field(default_factory=dict)
@@ -62,6 +70,16 @@ class Chains:
         return Contents(
             self.placement.chains, model.kept_layout, stats, model.watched, model.angles
         )
+
+    @property
+    def thinned(self) -> bool:
+        """Whether a draw may be several trajectories away from the last."""
+        return self.thin > 1 or any(x.trajectories for x in find(HMC, lean(self.warmup.kernel)))
+
+    def given_up(self) -> "Chains":
+        """At the start again, with the density as the user wrote it."""
+        assert self.plain is not None
+        return dataclasses.replace(self.plain(), seconds=self.seconds)
 
     def spent(self, phase: str, since: float) -> Self:
         total = self.seconds.get(phase, 0.0) + time.perf_counter() - since
@@ -199,7 +217,8 @@ def drive(
 
     The clock sets the length of each leg and the time of each save. Neither affects the draws. But
     a run that is not saved has no later sitting, so its warm-up must leave time for some.
-    Several processes hold signals back in `shared` between calls too, so that all stop together.
+    `shared` holds signals back between calls too: so that several processes stop together, or so
+    that Ctrl-C leaves the draws to the user.
     """
     store.reserve(stop)
     hosts, allowed = chains.placement.hosts, None
@@ -223,12 +242,15 @@ def drive(
         except OutOfTime:
             pass
         except (jax.errors.JaxRuntimeError, ValueError):
-            failed = any(box.failure is not None for box in boxes_in(chains.functions))
-            if failed and saver is not None and hosts.count == 1:
-                with contextlib.suppress(Exception):  # it may fail again, and the last save stands
-                    saver.save(chains, store)
-            raise
+            failures = [box.failure for box in chains.boxes if box.failure is not None]
+            if interrupts.ends_quietly and any(isinstance(x, KeyboardInterrupt) for x in failures):
+                clock.signalled, interrupts.received = True, signal.SIGINT
+            else:
+                if failures and saver is not None and hosts.count == 1:
+                    with contextlib.suppress(Exception):  # it may fail again: the last save stands
+                        saver.save(chains, store)
+                raise
         chains = chains.settled() if saver is None else saver.save(chains.settled(), store)
-        if clock.signalled:
+        if clock.signalled and not (interrupts.ends_quietly and store.length):
             interrupts.pass_on()
         return chains

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from manychains.core.kernel import Kernel, Role, is_floating
+from manychains.core.kernel import Kernel, Role
 from manychains.core.layout import Layout
 from manychains.core.pytrees import PyTree, find, scalar_names
 from manychains.core.random import with_suitable_key
@@ -16,13 +16,12 @@ from manychains.core.target import Target
 from manychains.kernels.pseudo_marginal import PseudoMarginal
 from manychains.kernels.vector import VectorKernel
 from manychains.runtime.driver import Chains
-from manychains.runtime.widening import in_float64
 
 _MOST_POINTS, _MOST_BYTES = 64, 2**24  # of one call
 
 
 class Landscape:
-    """The log density over the free coordinates of the `moving` leaves, all floats or all not.
+    """The log density over the free coordinates of the `moving` leaves.
 
     Methods take `vectors` of those, and `positions` for the other leaves, along a first axis.
     """
@@ -31,8 +30,7 @@ class Landscape:
         self.model, self.moving = chains.program.model, moving
         self.data, self.kernel = jax.device_get((chains.data, chains.warmup.kernel))
         part = self._part(jax.tree.map(lambda leaf: leaf[0], positions))
-        self.discrete = not is_floating(jax.tree.leaves(part)[0])
-        self.constraints = None if self.discrete else self._part(self.model.constraints)
+        self.constraints = self._part(self.model.constraints)
         self.layout = Layout.of(part, self.constraints)
 
     def pack(self, positions: PyTree) -> np.ndarray:
@@ -44,23 +42,6 @@ class Landscape:
     def evaluate(self, vectors: np.ndarray, positions: PyTree) -> tuple[np.ndarray, np.ndarray]:
         """The log densities, and whether each is NaN or has a NaN gradient that the kernel uses."""
         return self._each(self._evaluate, (self._cast(vectors), positions))
-
-    def mended_by_float64(self, vectors: np.ndarray, positions: PyTree) -> np.ndarray:
-        """Whether each point that gave a NaN has a finite density with more precision."""
-        if self.layout.dtype == np.float64:
-            return np.zeros(len(vectors), bool)
-
-        def each(
-            points: PyTree, data: PyTree, kernel: Kernel | None
-        ) -> tuple[jax.Array, jax.Array]:
-            return jax.lax.map(lambda point: self._evaluate(point, data, kernel), points)
-
-        points = self._cast(vectors), positions
-        try:
-            heights, broken = in_float64(each, points, self.data, self.kernel)
-        except (TypeError, ValueError, NotImplementedError):  # an operation that insists on 32 bits
-            return np.zeros(len(vectors), bool)
-        return np.isfinite(heights) & ~broken
 
     def describe(self, vector: np.ndarray, other: np.ndarray, axis: int, position: PyTree) -> str:
         """The value at `vector` of the parameter that one coordinate moves most towards `other`."""
@@ -82,7 +63,7 @@ class Landscape:
         return jax.tree.map(lambda old, new: old if new is None else new, position, part)
 
     def _cast(self, vectors: np.ndarray) -> np.ndarray:
-        return (np.round(vectors) if self.discrete else vectors).astype(self.layout.dtype)
+        return vectors.astype(self.layout.dtype)
 
     def _place(self, vector: np.ndarray, position: PyTree) -> PyTree:
         return self._join(self.layout.unpack(jnp.asarray(vector))[0], position)
@@ -103,7 +84,7 @@ class Landscape:
                 self.model.roles,
             )
 
-        users = [x for x in find(VectorKernel, kernel) if x.uses_gradient and not self.discrete]
+        users = [x for x in find(VectorKernel, kernel) if x.uses_gradient]
         layout = Layout.of(self._part(position), self.constraints)
         state = (users or [VectorKernel()])[0].evaluate(vector, layout, target.through(embed))
         broken = jnp.isnan(state.logdensity)
@@ -113,7 +94,7 @@ class Landscape:
 
     def _each(self, function: Callable, points: PyTree) -> PyTree:
         """`function(point, data, kernel)` for each point, in calls of one size."""
-        label = function.__name__, self.discrete
+        label = function.__name__
         if label not in self.model.programs:
             self.model.programs[label] = jax.jit(jax.vmap(function, in_axes=(0, None, None)))
         count = len(jax.tree.leaves(points)[0])

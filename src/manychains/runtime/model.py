@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr
 
 from manychains.core.arrays import as_arrays
 from manychains.core.constraints import Constraint, circular, correlation_cholesky, real
@@ -14,12 +15,13 @@ from manychains.core.expense import Expense, expense
 from manychains.core.kernel import Kernel, Role, is_floating
 from manychains.core.layout import Layout
 from manychains.core.pytrees import PyTree, leaf_names
+from manychains.core.scan import init_chains, step_chains
 from manychains.core.target import Target
-from manychains.core.tracing import jit_is_off
+from manychains.core.tracing import abstract, jit_is_off, traced_as_is
 from manychains.diagnostics.parameters import Watched
 from manychains.kernels.roles import promote, roles_of
 from manychains.runtime.sketch import row_dtype, spacings
-from manychains.runtime.sufficient import Sufficient, Summarised
+from manychains.runtime.sufficient import Sufficient, Summarised, agree
 
 
 class Model:
@@ -55,6 +57,17 @@ class Model:
         if sufficient is None or (statistics := sufficient.statistics(data)) is None:
             return data
         return Summarised(data, statistics)
+
+    def statistics_hold(self, data: Summarised, positions: PyTree) -> bool:
+        """Whether the density from the statistics is the user's own, at positions along an axis."""
+
+        def both(positions: PyTree, data: Summarised) -> tuple[jax.Array, jax.Array]:
+            targets = self.target(data), self.target(data.data)
+            return jax.lax.map(lambda x: tuple(own.logdensity(x) for own in targets), positions)
+
+        if "both" not in self.programs:
+            self.programs["both"] = jax.jit(both)
+        return agree(*jax.device_get(self.programs["both"](positions, data)))
 
     def expense(self, data: PyTree) -> Expense:
         if isinstance(data, Summarised) and self._sufficient is not None:
@@ -143,3 +156,26 @@ class Model:
         kept = self.kept(position, data)
         self.kept_layout, self.watched = Layout.of(kept), self._plan_watch(position, kept)
         self.footprint, self.work = expense(None if self.logdensity is None else target, position)
+
+
+def trace_of_step(
+    logdensity: Callable | None,
+    kernel: Kernel,
+    position: PyTree,
+    data: PyTree,
+    constraints: Sequence[Constraint],
+    keep: Callable | None,
+) -> ClosedJaxpr:
+    """A chain's first step and what is kept of it, in which all of the user's code takes part."""
+
+    def first_step(kernel: Kernel, position: PyTree, data: PyTree, keys: jax.Array) -> PyTree:
+        target = Target.binder(logdensity)(
+            data, jax.tree.structure(position).unflatten(constraints)
+        )
+        position = promote(position, roles_of(kernel, position, target))
+        kernel, starts = kernel.prepare(position, target), jax.vmap(lambda _: position)(keys)
+        states = step_chains(kernel, keys, init_chains(kernel, keys, starts, target), target)
+        return states, keep and target.call("keep", keep, position)
+
+    keys = jax.eval_shape(lambda: jax.random.key(0, impl="philox4x32")[None])
+    return traced_as_is(first_step, *abstract((kernel, position, data, keys)))[0]

@@ -63,7 +63,7 @@ class Pacer:
             return run_compiled(loops.whole, *arguments, method=method, **settings)
         with self.starting(method) as new:
             state, advance, conclude = run_compiled(
-                loops.begin, *arguments, method=method, **settings
+                loops.begin, *arguments, known_by=loops.whole, method=method, **settings
             )
             jax.block_until_ready(state)  # Ctrl-C ends this wait, but not one inside a later call
             if new:  # so that no stretch is timed with the compiler

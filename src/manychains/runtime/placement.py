@@ -15,6 +15,7 @@ import numpy as np
 
 from manychains.core.machine import cores
 from manychains.core.numerics import Array
+from manychains.core.precision import for_other_threads
 from manychains.core.pytrees import PyTree
 from manychains.core.tracing import jit_is_off
 from manychains.runtime.devices import Hardware, Hosts
@@ -137,11 +138,10 @@ class Placement:
         groups = list(enumerate(self.groups))
         if (brief and patience == math.inf) or jit_is_off():  # a debugger wants one thread
             return [work(*group) for group in groups]
-        x64 = jax.enable_x64.value  # which a context manager sets for one thread only
 
+        @for_other_threads
         def run(thread: int) -> list[T]:
-            with jax.enable_x64(x64):
-                return [work(*group) for group in groups[thread :: self.threads]]
+            return [work(*group) for group in groups[thread :: self.threads]]
 
         if patience < math.inf:
             results = _within(patience, run, self.threads)

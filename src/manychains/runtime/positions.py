@@ -21,6 +21,16 @@ def positions_of(chains: Chains, read: Callable[[PyTree], PyTree] = _compiled_re
     return jax.tree.map(lambda *shares: chains.placement.join(list(shares)), *groups)
 
 
+def further_draws(chains: Chains, rounds: int, spacing: int) -> PyTree:
+    """Whole positions, which the run may not have kept: the chains' own, and so many later ones of
+    each, along one axis. The chains are left as they were."""
+    found = [positions_of(chains)]
+    for _ in range(rounds):
+        chains = chains.advance(spacing, chains.thin, lambda *_: None)
+        found.append(positions_of(chains))
+    return jax.tree.map(lambda *rows: np.concatenate(rows), *found)
+
+
 def shared_starts(chains: Chains) -> dict[str, np.ndarray]:
     """The parameters that chains which have just begun all have at one value, and those values."""
     roles = jax.tree.leaves(chains.program.model.roles)
@@ -31,6 +41,16 @@ def shared_starts(chains: Chains) -> dict[str, np.ndarray]:
         if not any(np.all(vector == vector[:1]) for vector in vectors):
             return {}
     return common_starts(positions_of(chains, _read), roles)
+
+
+def whole_origins(start: PyTree, roles: PyTree, constraints: PyTree) -> dict[str, np.ndarray]:
+    """Of one start for all chains: the whole numbers that have other values to go to, by name."""
+    each = zip(leaf_names(start), *map(jax.tree.leaves, (start, roles, constraints)), strict=True)
+    return {
+        name: np.asarray(leaf)
+        for name, leaf, role, own in each
+        if role == Role.WHOLE and np.any(np.less(*own.limits(leaf.shape)))
+    }
 
 
 def common_starts(starts: PyTree, roles: PyTree) -> dict[str, np.ndarray]:

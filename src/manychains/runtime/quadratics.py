@@ -5,6 +5,7 @@ be any function of the parameters. A quadratic one adds weighted squares of such
 is kept as a function that computes it, given one that returns the program's values by number.
 """
 
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,9 +16,10 @@ from manychains.core.numerics import namespace
 
 Values: TypeAlias = Callable[[int], Any]
 Part: TypeAlias = Callable[[Values], Any]
+Block: TypeAlias = Callable[[Values, slice], np.ndarray]  # some rows of a long array, on the host
 
 _FEWEST_ROWS = 100  # below which a sum costs no more than the steps that would replace it
-_MOST_NUMBERS = 2**25  # in the columns of one term, which the host must hold
+_MOST_NUMBERS = 2**20  # in the columns of a matrix product, unless the data's matrix is as large
 _MOST_TERMS = 64  # as an array that is added to itself again and again would double them each time
 _WORK = {"dot_general": 0.25, "gather": 8.0}  # for each number that such a step reads
 _SAME_ROWS = {"reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "copy"}
@@ -29,7 +31,7 @@ _ELEMENTWISE = {
 
 
 class Term(NamedTuple):
-    columns: Part  # (row, width), on the host
+    columns: Block  # (row, width)
     coefficients: Part  # (width,), or a scalar
     width: int
     work: float = 1.0  # for each row, in the density as it was written
@@ -39,7 +41,7 @@ class Square(NamedTuple):
     """factor * weights * (the sum of the terms)^2, row by row."""
 
     terms: tuple[Term, ...]
-    weights: Part = lambda _: np.ones((1, 1))  # (row, 1), on the host
+    weights: Block = lambda _, rows: _ones(rows)  # (row, 1)
     factor: Part = lambda _: 1.0
 
 
@@ -69,11 +71,11 @@ class Quadratic(NamedTuple):
         linear = tuple(x._replace(coefficients=scaled(x.coefficients)) for x in self.linear)
         return Quadratic(linear, tuple(x._replace(factor=scaled(x.factor)) for x in self.squares))
 
-    def weighted(self, change: Callable[[Values, np.ndarray], np.ndarray]) -> "Quadratic":
+    def weighted(self, change: Callable[[Values, slice, np.ndarray], np.ndarray]) -> "Quadratic":
         """By a change that multiplies each row by a number from the data."""
 
-        def changed(part: Part) -> Part:
-            return lambda values: change(values, part(values))
+        def changed(block: Block) -> Block:
+            return lambda values, rows: change(values, rows, block(values, rows))
 
         linear = tuple(x._replace(columns=changed(x.columns)) for x in self.linear)
         squares = tuple(x._replace(weights=changed(x.weights)) for x in self.squares)
@@ -138,22 +140,27 @@ class Reading:
         if value in self.arrays and self.avals[value].size == like.size:
             return self.arrays[value]
         if value not in self.varying:
-            return Quadratic((Term(lambda values: _column(values(value), like), lambda _: 1.0, 1),))
+            return Quadratic((Term(_column(value, like), lambda _: 1.0, 1),))
         if (scalar := self._scalar(value)) is not None:
-            return Quadratic((Term(lambda _: np.ones((like.size, 1)), scalar, 1),))
-        return self._image(value, like, lambda _, unit: _column(unit, like), 1.0)
+            return Quadratic((Term(lambda _, rows: _ones(rows), scalar, 1),))
+        return self._picked(value, like, lambda _, x: np.broadcast_to(x, like.shape), 1.0)
 
-    def _image(self, value: int, like: Any, linear: Callable, work: float) -> Quadratic | None:
-        """Of a short value under a linear map, whose columns are the images of unit vectors."""
+    def _picked(self, value: int, like: Any, pick: Callable, work: float) -> Quadratic | None:
+        """Of a short value, of which each row repeats one entry."""
         own = self.avals[value]
-        if 2 * own.size > like.size or own.size * like.size > _MOST_NUMBERS:
+        numbers = np.arange(1, own.size + 1, dtype=own.dtype)
+
+        @_once
+        def chosen(values: Values) -> np.ndarray:
+            return pick(values, numbers.reshape(own.shape)).reshape(-1, 1)
+
+        return self._image(value, like, lambda values, rows: chosen(values)[rows] == numbers, work)
+
+    def _image(self, value: int, like: Any, columns: Block, work: float) -> Quadratic | None:
+        """Of a short value under a linear map, whose columns are the images of unit vectors."""
+        if 2 * (width := self.avals[value].size) > like.size:
             return None
-
-        def columns(values: Values) -> np.ndarray:
-            units = np.eye(own.size).reshape(-1, *own.shape)
-            return np.array([linear(values, unit).ravel() for unit in units]).T
-
-        return Quadratic((Term(columns, lambda values: values(value).ravel(), own.size, work),))
+        return Quadratic((Term(columns, lambda values: values(value).ravel(), width, work),))
 
     def _array(self, step: Step, like: Any) -> Quadratic | None:
         name, inputs, params = step.name, step.inputs, step.equation.params
@@ -184,12 +191,23 @@ class Reading:
         if others or not _is_real(self.avals[value]):
             return None
 
-        def linear(values: Values, unit: np.ndarray) -> np.ndarray:
-            unit = unit.astype(self.avals[value].dtype)
-            return step.on_host(*(unit if x == value else values(x) for x in step.inputs))[0]
+        own = self.avals[value]
 
-        read = self.avals[value].size if step.name == "dot_general" else 1
-        return self._image(value, like, linear, read * _WORK.get(step.name, 1.0))
+        def linear(values: Values, short: np.ndarray) -> np.ndarray:
+            return step.on_host(*(short if x == value else values(x) for x in step.inputs))[0]
+
+        if step.name != "dot_general":
+            return self._picked(value, like, linear, _WORK.get(step.name, 1.0))
+        if own.size * like.size > max(_MOST_NUMBERS, *(self.avals[x].size for x in step.inputs)):
+            return None
+
+        @_once
+        def matrix(values: Values) -> np.ndarray:
+            units = np.eye(own.size, dtype=own.dtype).reshape(-1, *own.shape)
+            return np.array([linear(values, unit).ravel() for unit in units]).T
+
+        work = own.size * _WORK[step.name]
+        return self._image(value, like, lambda values, rows: matrix(values)[rows], work)
 
     def _product(self, value: int, by: int, like: Any, power: int) -> Quadratic | None:
         if (array := self._rows(value, like)) is None:
@@ -198,22 +216,22 @@ class Reading:
             return array.times(scalar if power == 1 else lambda values: 1 / scalar(values))
         if by in self.varying:
             return None
-        return array.weighted(lambda values, x: x * _column(values(by), like) ** power)
+        factors = _column(by, like)
+        return array.weighted(lambda values, rows, x: x * factors(values, rows) ** power)
 
     def _masked(self, mask: int, value: int, case: int, like: Any) -> Quadratic | None:
-        def keep(values: Values, columns: np.ndarray) -> np.ndarray:
-            return np.where(_column(values(mask), like) == case, columns, 0)
+        array, chosen = self._rows(value, like), _column(mask, like)
 
-        array = self._rows(value, like)
+        def keep(values: Values, rows: slice, columns: np.ndarray) -> np.ndarray:
+            return np.where(chosen(values, rows) == case, columns, 0)
+
         return array and array.weighted(keep)
 
     def _checked(self, flag: Part, value: int, case: int, like: Any) -> Quadratic | None:
         """One side of a check of the parameters. The other is often -inf in every row, which must
         be a coefficient: as a column it would make NaN when it is not chosen."""
         if (fill := self.fills.get(value)) is not None:
-            term = Term(
-                lambda _: np.ones((like.size, 1)), lambda values: values(fill).reshape(()), 1
-            )
+            term = Term(lambda _, rows: _ones(rows), lambda values: values(fill).reshape(()), 1)
             return Quadratic((term,)).only_if(flag, case)
         array = self._rows(value, like)
         return array and array.only_if(flag, case)
@@ -245,8 +263,21 @@ def _is_flag(aval: Any) -> bool:
     return getattr(aval, "dtype", None) == np.bool_
 
 
-def _column(array: np.ndarray, like: Any) -> np.ndarray:
-    return np.broadcast_to(array, like.shape).reshape(-1, 1).astype(float)
+def _ones(rows: slice) -> np.ndarray:
+    return np.ones((rows.stop - rows.start, 1))
+
+
+def _column(value: int, like: Any) -> Block:
+    whole = _once(lambda values: np.broadcast_to(values(value), like.shape).reshape(-1, 1))
+    return lambda values, rows: whole(values)[rows].astype(float)
+
+
+def _once(part: Part) -> Part:
+    """Computed once for each set of values, and kept no longer than they are."""
+    known = weakref.WeakKeyDictionary[Values, Any]()
+    return lambda values: (
+        known[values] if values in known else known.setdefault(values, part(values))
+    )
 
 
 def _sum(left: Quadratic | None, right: Quadratic | None) -> Quadratic | None:

@@ -1,4 +1,4 @@
-"""Hold back Ctrl-C and SIGTERM until a run has been saved."""
+"""Hold back Ctrl-C and SIGTERM until a run's draws are safe."""
 
 import contextlib
 import ctypes
@@ -13,17 +13,24 @@ import jax
 class Interrupts:
     """Notes a signal in `received`, and passes it on at the end of the block.
 
-    A second Ctrl-C is not held back.
+    A second Ctrl-C is not held back. If it `ends_quietly`, Ctrl-C alone is noted, and is passed on
+    only by `pass_on`, since an exception would take with it draws that are saved nowhere.
     """
 
-    def __init__(self, wanted: bool) -> None:
+    def __init__(self, wanted: bool, ends_quietly: bool = False) -> None:
         self.wanted = wanted and threading.current_thread() is threading.main_thread()
+        self.ends_quietly = ends_quietly
         self.received = 0
         self._handlers: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
         for number in (signal.SIGINT, signal.SIGTERM) if self.wanted else ():
-            if signal.getsignal(number) not in (signal.SIG_IGN, None):
+            if self.ends_quietly:  # a handler of the program's own has its own plans
+                handler = signal.getsignal(number)
+                held = number == signal.SIGINT and handler is signal.default_int_handler
+            else:
+                held = signal.getsignal(number) not in (signal.SIG_IGN, None)
+            if held:
                 self._handlers[number] = signal.signal(number, self._note)
         return self
 
@@ -36,12 +43,13 @@ class Interrupts:
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
         self._handlers = {}
-        if self.received and error is None:
+        if self.received and error is None and not self.ends_quietly:
             signal.raise_signal(self.received)
             raise SystemExit(128 + self.received)  # the handler returned, but the run is cut short
 
     def pass_on(self) -> None:
         """Without waiting for the end of the block."""
+        self.ends_quietly = False
         self.__exit__(None)
 
 

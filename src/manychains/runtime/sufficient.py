@@ -1,7 +1,8 @@
 """Sum a normal likelihood from its sufficient statistics, so that a step does not read the rows.
 
 The sum over rows of (X c)^2 is |R c|^2, where X = Q R. That is an identity, and R is found once on
-the host in float64, so the density is the user's own but for rounding.
+the host in float64, a block of rows at a time, so the density is the user's own but for rounding.
+A run checks that at its draws, and begins again without the statistics if it is not so.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,18 +24,27 @@ from manychains.runtime.quadratics import Quadratic, Reading, Square, Term, Valu
 
 _ENTRY_WORK = 0.5  # of an entry of R, in the unit of `Term.work`: it must at least halve the work
 _ROUNDINGS = 1000  # by which a sum may differ from the rows' own, relative to their sizes
+_BLOCK_NUMBERS = 2**18  # in the rows of X that are held at once
+_NATS = 0.01  # by which the density may differ at a draw: far too little for any run to show
 
 
 @pytree
 class Summarised:
-    """Data, with the statistics of each sum: its columns' totals, and each square's sign and R."""
+    """Data, with the statistics of each sum: its columns' totals, and for each square its sign,
+    R, and which columns of R are not zero."""
 
     data: PyTree
-    statistics: dict[int, tuple[Array, list[tuple[Array, Array]]]]
+    statistics: dict[int, tuple[Array, list[tuple[Array, Array, Array]]]]
 
 
 def plain_data(data: PyTree) -> PyTree:
     return data.data if isinstance(data, Summarised) else data
+
+
+def agree(summed: np.ndarray, own: np.ndarray) -> bool:
+    """Of log densities at the same positions. A sum over rows has some dozens of roundings."""
+    rounding = 32 * np.finfo(own.dtype).eps
+    return np.allclose(summed, own, rtol=rounding, atol=_NATS, equal_nan=True)
 
 
 class Sufficient:
@@ -65,8 +75,11 @@ class Sufficient:
         values, found = self._on_host(jax.tree.leaves(data)), {}
         with np.errstate(all="ignore"), one_blas_thread():
             for value, (array, rows) in self._sums.items():
-                totals = _columns(array.linear, values, rows).sum(axis=0)
+                blocks = _blocks(rows, _width(array.linear))
+                totals = sum(_columns(array.linear, values, block).sum(axis=0) for block in blocks)
                 own = totals, [_factorised(square, values, rows) for square in array.squares]
+                if not all(np.isfinite(x).all() for x in jax.tree.leaves(own)):
+                    return None
                 dtype = self._program.avals[value].dtype
                 found[value] = jax.tree.map(lambda x, dtype=dtype: np.asarray(x, dtype), own)
                 step = self._makers[value]
@@ -86,7 +99,7 @@ class Sufficient:
 
         array, _ = self._sums[value]
         widths = [_width(square.terms) for square in array.squares]
-        return shaped(_width(array.linear)), [(shaped(), shaped(n, n)) for n in widths]
+        return shaped(_width(array.linear)), [(shaped(), shaped(n, n), shaped(n)) for n in widths]
 
     def _evaluate(self, position: PyTree, summarised: Summarised) -> jax.Array:
         program, arguments = self._program, jax.tree.leaves((position, summarised.data))
@@ -137,28 +150,40 @@ def _width(terms: Sequence[Term]) -> int:
     return sum(term.width for term in terms)
 
 
-def _columns(terms: Sequence[Term], values: Values, rows: int) -> np.ndarray:
-    return np.vstack([np.zeros((0, rows)), *(term.columns(values).T for term in terms)]).T
+def _blocks(rows: int, width: int) -> list[slice]:
+    size = max(_BLOCK_NUMBERS // max(width, 1), 4 * width)
+    return [slice(first, min(first + size, rows)) for first in range(0, rows, size)]
 
 
-def _factorised(square: Square, values: Values, rows: int) -> tuple[Array, Array]:
-    """Weights of both signs give a wrong sum, which is then refused."""
-    weights, columns = square.weights(values), _columns(square.terms, values, rows)
-    columns = np.asfortranarray(np.where(weights == 0, 0, abs(weights) ** 0.5 * columns))
-    [factor] = scipy.linalg.qr(columns, overwrite_a=True, mode="r", check_finite=False)
-    return np.sign(weights.sum()), factor[: columns.shape[1]]
+def _columns(terms: Sequence[Term], values: Values, rows: slice) -> np.ndarray:
+    none = np.zeros((0, rows.stop - rows.start))
+    return np.vstack([none, *(term.columns(values, rows).T for term in terms)]).T
+
+
+def _factorised(square: Square, values: Values, rows: int) -> tuple[Array, Array, Array]:
+    """The sign is NaN if the weights have both, which no one square can sum."""
+    width, signs = _width(square.terms), set[float]()
+    factor = np.zeros((0, width))
+    for block in _blocks(rows, width):
+        weights, columns = square.weights(values, block), _columns(square.terms, values, block)
+        signs.update(np.unique(np.sign(weights[weights != 0])).tolist())
+        columns = np.where(weights == 0, 0, abs(weights) ** 0.5 * columns)
+        stacked = np.hstack([factor.T, columns.T]).T  # by columns, as LAPACK wants it
+        factor = scipy.linalg.qr(stacked, overwrite_a=True, mode="r", check_finite=False)[0][:width]
+    return np.nan if len(signs) > 1 else sum(signs, 0.0), factor, factor.any(axis=0)
 
 
 def _total(array: Quadratic, values: Values, statistics: PyTree) -> Array:
     totals, factors = statistics
     xp = namespace(totals)
 
-    def coefficients(terms: Sequence[Term]) -> Array:
+    def coefficients(terms: Sequence[Term], read: Array) -> Array:
+        """One that no row reads may be infinite, and must not make NaN of its column of zeros."""
         parts = [xp.asarray(term.coefficients(values), totals.dtype).ravel() for term in terms]
-        return xp.concatenate(parts)
+        return xp.where(read, xp.concatenate(parts), 0)
 
-    total: Any = xp.sum(totals * coefficients(array.linear)) if array.linear else 0
-    for square, (sign, factor) in zip(array.squares, factors, strict=True):
-        rotated = dot(coefficients(square.terms), factor, transposed=True)
-        total += sign * square.factor(values) * xp.sum(rotated**2)
+    total: Any = xp.sum(totals * coefficients(array.linear, totals != 0)) if array.linear else 0
+    for square, (sign, factor, read) in zip(array.squares, factors, strict=True):
+        own = coefficients(square.terms, read != 0)
+        total += sign * square.factor(values) * xp.sum(dot(own, factor, transposed=True) ** 2)
     return total

@@ -10,16 +10,15 @@ import dataclasses
 import jax
 import numpy as np
 
-from manychains.core.black_box import boxes_in
 from manychains.core.constraints import Bounded
-from manychains.core.kernel import Role
+from manychains.core.kernel import Role, is_floating
 from manychains.core.pytrees import PyTree
 from manychains.diagnostics import advice
 from manychains.diagnostics.faults import Survey
 from manychains.diagnostics.verdict import Case
 from manychains.runtime.driver import Chains
 from manychains.runtime.landscape import Landscape
-from manychains.runtime.positions import positions_of
+from manychains.runtime.positions import further_draws, positions_of
 
 _DRAWS, _MOST_NUMBERS = 2048, 2**22  # fresh draws, which take at most a quarter of the run's steps
 _SPACING = 2  # between them, in autocorrelation times: more would make them no more independent
@@ -38,40 +37,24 @@ def survey(chains: Chains, case: Case, length: int) -> Survey:
     model, totals = chains.program.model, case.evidence.totals
     if model.logdensity is None or not (totals.total("nan") or totals.total("infinite")):
         return Survey()
-    if boxes_in(chains.functions):  # the search would cost more evaluations than the run
+    if chains.boxes:  # the search would cost more evaluations than the run
         return Survey()
     now = positions_of(chains)
-    floats, integers = (
-        jax.tree.map(
-            lambda leaf, role, kind=kind: role != Role.FIXED and leaf.dtype.kind in kind,
-            now,
-            model.roles,
-        )
-        for kind in ("f", "iu")
-    )
-    views = [Landscape(chains, now, x) for x in (floats, integers) if any(jax.tree.leaves(x))]
-    at_bound = bool(totals.total("infinite")) and any(_infinite_at_bound(x, now) for x in views)
+    moving = jax.tree.map(lambda x, role: role != Role.FIXED and is_floating(x), now, model.roles)
+    if not any(jax.tree.leaves(moving)):  # a count's mass need not fall to 0 where its support ends
+        return Survey()
+    view = Landscape(chains, now, moving)
+    at_bound = bool(totals.total("infinite")) and _infinite_at_bound(view, now)
     if not totals.total("nan"):
         return Survey(infinite_at_bound=at_bound)
-    draws = _fresh_draws(chains, now, length, case.least_ess)
-    generator = np.random.default_rng(chains.seed)
-    with np.errstate(all="ignore"):
-        found = [_search(view, draws, generator) for view in views]
-    walls = tuple(wall for one in found for wall in one.walls)
-    searched = any(one.searched for one in found)
-    return Survey(walls, searched, any(one.adjacent for one in found), at_bound)
-
-
-def _fresh_draws(chains: Chains, now: PyTree, length: int, ess: float) -> PyTree:
-    """Whole positions, which the run may not have kept. The chains are left as they were."""
     count, numbers = chains.placement.chains, sum(leaf.size for leaf in jax.tree.leaves(now))
     rounds = min(_DRAWS // count, _MOST_NUMBERS // numbers, length // 4)
-    spacing = np.fmin(length // (4 * max(rounds, 1)), np.ceil(_SPACING * count * length / ess))
-    found, spacing = [now], int(chains.placement.hosts.largest(spacing)[0])
-    for _ in range(rounds):
-        chains = chains.advance(spacing, chains.thin, lambda *_: None)
-        found.append(positions_of(chains))
-    return jax.tree.map(lambda *rows: np.concatenate(rows)[-_DRAWS:], *found)
+    spacing = np.ceil(_SPACING * count * length / case.least_ess)
+    spacing = chains.placement.hosts.largest(np.fmin(length // (4 * max(rounds, 1)), spacing))[0]
+    draws = _rows(further_draws(chains, rounds, int(spacing)), slice(-_DRAWS, None))
+    with np.errstate(all="ignore"):
+        found = _search(view, draws, np.random.default_rng(chains.seed))
+    return found._replace(infinite_at_bound=at_bound)
 
 
 def _infinite_at_bound(view: Landscape, positions: PyTree) -> bool:
@@ -124,8 +107,6 @@ def _search(view: Landscape, draws: PyTree, generator: np.random.Generator) -> S
     rows = generator.permutation(np.repeat(usable, _NUDGES))
     # The difference of two draws has the posterior's own scales and correlations.
     moves = _NUDGE / 2**0.5 * (vectors[generator.permutation(rows)] - vectors[np.roll(rows, 1)])
-    if view.discrete:
-        moves = np.floor(moves + generator.random(moves.shape))
     nudges = _Nudges(view, _rows(draws, rows), vectors[rows], moves)
     crossed = np.flatnonzero(nudges.evaluate(1.0)[1])
     if (share := len(crossed) / len(rows)) < _LEAST_SHARE:
@@ -141,18 +122,12 @@ def _search(view: Landscape, draws: PyTree, generator: np.random.Generator) -> S
         return Survey(searched=True, adjacent=True)
     # Just beyond a wall the fault may be too slight to show, so ask a little further on.
     beyond = np.where(nudges.evaluate(after + _NEAR)[1], after + _NEAR, after)
-    mended = view.mended_by_float64(nudges.at(beyond), nudges.positions)
-    if view.discrete:  # the mass of a count need not fall to zero where its support ends
-        walled &= mended
-    if share * walled.mean() < _LEAST_SHARE:
-        return Survey(adjacent=True)
-    typical = mended == (mended[walled].mean() > 0.5)
-    row = np.flatnonzero(walled & typical)[:1]
-    wall = _describe(nudges.only(row), after[row], beyond[row], bool(mended[row[0]]))
+    row = np.flatnonzero(walled)[:1]
+    wall = _describe(nudges.only(row), after[row], beyond[row])
     return Survey((wall,), searched=True, adjacent=True)
 
 
-def _describe(nudge: _Nudges, edge: np.ndarray, beyond: np.ndarray, mended: bool) -> str:
+def _describe(nudge: _Nudges, edge: np.ndarray, beyond: np.ndarray) -> str:
     view, position, inside, outside = nudge.view, nudge.positions, nudge.starts, nudge.at(beyond)
     # Change ever more coordinates, to find one that takes the point over the edge.
     few, many, order = 0, inside.shape[1], np.arange(inside.shape[1])
@@ -164,14 +139,12 @@ def _describe(nudge: _Nudges, edge: np.ndarray, beyond: np.ndarray, mended: bool
 
     undefined = np.isnan(view.evaluate(outside, position)[0][0])
     stable = "rewrite it with functions such as log_sigmoid, logaddexp, log1p and gammaln"
-    if mended:
-        cause = ", because of rounding or overflow in float32. "
-        cause += advice.more_precision(np.float32, stable)
-    elif undefined:
+    if undefined:
         cause = (
             ". If the support ends there, say so with constraints= or by returning -inf. If "
-            f"something overflows, {stable}."
+            "something overflows: "
         )
+        cause += advice.more_precision(view.layout.dtype, stable)
     else:
         cause = (
             ", though its value is finite. A jnp.where gives NaN gradients if the branch not taken "
@@ -183,5 +156,5 @@ def _describe(nudge: _Nudges, edge: np.ndarray, beyond: np.ndarray, mended: bool
     )
 
 
-def _rows(tree: PyTree, rows: int | list[int] | np.ndarray) -> PyTree:
+def _rows(tree: PyTree, rows: int | slice | list[int] | np.ndarray) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[rows], tree)

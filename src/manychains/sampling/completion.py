@@ -5,24 +5,22 @@ import dataclasses
 import functools
 import itertools
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from manychains.adaptation.adaptive import detach, lean
-from manychains.core.black_box import boxes_in, hosting
-from manychains.core.captures import strongly
-from manychains.core.inspection import Inspection
+from manychains.adaptation.adaptive import detach
+from manychains.core import precision
+from manychains.core.black_box import hosting
 from manychains.core.kernel import Kernel, map_functions
-from manychains.core.precision import rounding_doubts
 from manychains.core.pytrees import find
+from manychains.core.weak import strongly
 from manychains.diagnostics.faults import Survey
 from manychains.diagnostics.verdict import Case, Verdict
 from manychains.kernels.fitted import Fitted
 from manychains.kernels.gibbs import Conditional
-from manychains.kernels.hmc import HMC
 from manychains.kernels.pseudo_marginal import PseudoMarginal
 from manychains.runtime import walls
-from manychains.runtime.driver import Chains, drive
-from manychains.runtime.positions import positions_of, shared_starts
+from manychains.runtime.driver import FINAL, Chains, drive
+from manychains.runtime.positions import further_draws
 from manychains.runtime.progress import Progress
 from manychains.runtime.scene import sets_scene
 from manychains.runtime.signals import Interrupts
@@ -33,6 +31,9 @@ from manychains.storage.checkpoints import Checkpoint
 from manychains.storage.snapshots import warmup_steps
 
 _TRIALS = 600, 1200, 2400  # draws of each chain, of which a fair fit needs about 200 to converge
+# Sufficient statistics are checked at so many further draws of each chain, unless the rows make
+# that more than this much work: about 10 ms.
+_CHECKED_DRAWS, _CHECKED_WORK = 8, 1e7
 
 
 class _Reached(NamedTuple):
@@ -42,63 +43,87 @@ class _Reached(NamedTuple):
     diverged: bool
 
 
-def complete(
-    goal: Goal,
-    chains: Chains,
-    home: Store | Checkpoint,
-    progress: Progress,
-    inspection: Inspection | None = None,
-) -> Run:
-    """Go on from where `home` stands. Draws that it has already are not made again.
-
-    What the `inspection` finds stays with the chains, so an extension needs none.
-    """
-    if not chains.step:
-        chains = dataclasses.replace(chains, shared=shared_starts(chains))
-    hosts = chains.placement.hosts
-    shared = Interrupts(wanted=True) if hosts.count > 1 else None
-    reach = functools.partial(_reach, goal, progress, shared)
-    with shared or contextlib.nullcontext(), contextlib.closing(progress):
-        if isinstance(home, Store):
-            store, first = home, not chains.step
-            if first and find(Fitted, chains.warmup.kernel) and not chains.warmup.budget:
-                chains, store = _tried_out(goal, progress, shared, chains, store)
-                home = store
-            chains, length, verdict, diverged = reach(chains, store, None, inspection)
-            late = hosts.largest(time.monotonic() > goal.deadline)[0]
-            if first and not (verdict.converged or late) and (news := _news(chains, diverged)):
-                progress.note(f"{news}, so warm-up will go on")
-                home = store = type(home)(home.contents, hosts)
-                chains, length, verdict, _ = reach(chains.resumed(diverged), store, None, None)
-        else:
-            with home.held(chains) as (chains, store):
-                if home.restarting:
-                    progress.note("the save is from other software, so warm-up will begin again")
-                if chains.step:
-                    progress.note(f"resuming after {chains.step:,} steps")
-                chains, length, verdict, _ = reach(chains, store, home, inspection)
-                if length == store.length:
-                    home.record(verdict, chains, length)
+def complete(goal: Goal, chains: Chains, home: Store | Checkpoint, progress: Progress) -> Run:
+    """Go on from where `home` stands. Draws that it has already are not made again."""
+    hosts, saver = chains.placement.hosts, home if isinstance(home, Checkpoint) else None
+    alone, computed_in = hosts.count == 1, precision.current()
+    shared = None if saver and alone else Interrupts(wanted=True, ends_quietly=alone)
+    held: Any = contextlib.nullcontext((chains, home)) if saver is None else saver.held(chains)
+    with shared or contextlib.nullcontext(), contextlib.closing(progress), held as (chains, store):
+        if saver and saver.restarting:
+            progress.note("the save is from other software, so warm-up will begin again")
+        if saver and chains.step:
+            progress.note(f"resuming after {chains.step:,} steps")
+        (chains, length, verdict, _), store = _pursue(goal, progress, shared, chains, store, saver)
+        if saver and length == store.length:
+            saver.record(verdict, chains, length)
 
     @sets_scene
     def go_on(draws: int, shown: bool | str, model: dict[str, object]) -> Run:
         if model:
             raise TypeError(f"this run knows its model, so extend takes no {', '.join(model)}")
         bar = Progress(shown, silent=hosts.index > 0)
-        own = home if isinstance(home, Checkpoint) else home.fork()
-        with hosting(boxes_in(chains.functions)):
-            return complete(Goal(draws, draws), chains, own, bar)
+        final = dataclasses.replace(chains, attempt=FINAL)  # the user has had these draws
+        with precision.computing_in(computed_in), hosting(chains.boxes):
+            return complete(Goal(draws, draws), final, saver or store.fork(), bar)
 
     shape = store.contents.chains, length
-    folder = str(home.folder) if isinstance(home, Checkpoint) else None
+    folder = None if saver is None else str(saver.folder)
     model = {"logdensity": chains.functions[0], "keep": chains.functions[1], "data": chains.data}
     workings = Workings(
         shape, verdict.table, chains.seconds, go_on, chains, folder, store.contents.angles, model
     )
-    untuned = isinstance(home, Checkpoint) and home.restarting
+    untuned = saver is not None and saver.restarting
     kernel = None if untuned else map_functions(strongly, detach(chains.warmup.kernel))
     warmup = warmup_steps(chains, store.length)
     return Run._announce(store.read(length), kernel, warmup, verdict, workings)
+
+
+def _pursue(
+    goal: Goal,
+    progress: Progress,
+    shared: Interrupts | None,
+    chains: Chains,
+    store: Store,
+    saver: Checkpoint | None,
+) -> tuple[_Reached, Store]:
+    """Reach the goal, dropping the draws and going back whenever they show a better way.
+
+    A fitted proposal first has some short trials, since a chain that sticks in a tail which the fit
+    has missed is its best teacher. Then comes one chance to warm up a second time.
+    """
+    reach = functools.partial(_reach, progress=progress, shared=shared, saver=saver)
+    hosts = chains.placement.hosts
+    fitted = find(Fitted, chains.warmup.kernel) and not chains.warmup.budget
+    trials = [draws for draws in _TRIALS if fitted and draws <= goal.most]
+    while True:  # each turn is a later attempt, but for one that gives up sufficient statistics
+        on_trial = chains.attempt < len(trials)
+        most = trials[chains.attempt] if on_trial else goal.most
+        reached = reach(
+            dataclasses.replace(goal, first=min(goal.first, most), most=most), chains, store
+        )
+        chains, verdict, attempt = reached.chains, reached.verdict, FINAL
+        late = time.monotonic() > goal.deadline or bool(shared and shared.received)
+        late = hosts.largest(late)[0]
+        if not _statistics_hold(chains):
+            progress.note("sufficient statistics miss the density, so the run will begin again")
+            chains = chains.given_up()
+        elif on_trial and (verdict.table.converged or late):
+            if late:
+                return reach(goal, chains, store), store
+            chains = dataclasses.replace(chains, attempt=len(_TRIALS))
+            continue
+        elif chains.attempt == FINAL or verdict.converged or late:
+            return reached, store
+        else:
+            news = _news(chains, reached.diverged)
+            if on_trial:
+                news, attempt = "the chains do not mix", chains.attempt + 1
+            if not news:
+                return reached, store
+            progress.note(f"{news}, so warm-up will go on")
+            chains = dataclasses.replace(chains.resumed(reached.diverged), attempt=attempt)
+        store = type(store)(store.contents, hosts) if saver is None else saver.drop_draws(chains)
 
 
 def _news(chains: Chains, diverged: bool) -> str:
@@ -109,31 +134,23 @@ def _news(chains: Chains, diverged: bool) -> str:
     return "trajectories have diverged" if surprised else ""
 
 
-def _tried_out(
-    goal: Goal, progress: Progress, shared: Interrupts | None, chains: Chains, store: Store
-) -> tuple[Chains, Store]:
-    """A chain that sticks in a tail which a fitted proposal has missed is its best teacher. So if
-    the first draws do not mix, they are dropped and warm-up goes on."""
-    for draws in _TRIALS:
-        if goal.most < draws:
-            break
-        trial = dataclasses.replace(goal, first=min(goal.first, draws), most=draws)
-        chains, _, verdict, _ = _reach(trial, progress, shared, chains, store, None, None)
-        if verdict.table.converged or verdict.stopped_by == "max_seconds":
-            break
-        progress.note("the chains do not mix, so warm-up will go on")
-        chains, store = chains.resumed(), type(store)(store.contents, store.hosts)
-    return chains, store
+def _statistics_hold(chains: Chains) -> bool:
+    """Whether any sufficient statistics give the user's own density where the chains now roam."""
+    if chains.plain is None:
+        return True
+    model, hosts = chains.program.model, chains.placement.hosts
+    rounds = min(_CHECKED_DRAWS, int(_CHECKED_WORK / (model.work * chains.placement.chains)))
+    positions = further_draws(chains, rounds * chains.warmup.done, spacing=1)
+    return not hosts.largest(not model.statistics_hold(chains.summarised, positions))[0]
 
 
 def _reach(
     goal: Goal,
-    progress: Progress,
-    shared: Interrupts | None,
     chains: Chains,
     store: Store,
+    progress: Progress,
+    shared: Interrupts | None,
     saver: Checkpoint | None,
-    inspection: Inspection | None,
 ) -> _Reached:
     """Stored draws are looked at as new ones would be, so resuming cannot move the end."""
     hosts = chains.placement.hosts
@@ -143,7 +160,8 @@ def _reach(
             chains = drive(chains, store, stop, progress, goal.deadline, saver, shared)
         length = store.prefix(stop)
         ending = (
-            "max_seconds" if length < stop
+            "interrupt" if length < stop and shared is not None and shared.received
+            else "max_seconds" if length < stop
             else goal.cap if following is None
             else "memory" if following > store.most_draws
             else None
@@ -162,15 +180,13 @@ def _reach(
             break
         if case.filtered and not goal.lacking(case.evidence.table):
             store.sketch.doubted = length  # it will have been thinned before any second look
-    if goal.cap == "draws" and length < goal.most:
+    if length < goal.most and (goal.cap == "draws" or (ending == "interrupt" and not shortfall)):
         shortfall = f"each chain has {length:,} draws, not {goal.most:,}"
     began = time.perf_counter()
     # The search for walls takes steps. Past the deadline, only a run that might pass is worth them.
-    lost = ending == "max_seconds" and hosts.largest(bool(shortfall) or any(case.unsettled()))[0]
+    lost = ending in ("max_seconds", "interrupt")
+    lost = lost and hosts.largest(bool(shortfall) or any(case.unsettled()))[0]
     survey = Survey() if lost else walls.survey(chains, case, length)
-    if inspection is not None:  # only draws from the target show whether rounding matters there
-        rounding = rounding_doubts(inspection, lambda: positions_of(chains))
-        chains = dataclasses.replace(chains, doubts=chains.doubts + rounding)
     doubts = *chains.doubts, *chains.warmup.doubts, *goal.doubts(case.evidence.table)
     verdict = Verdict.on(dataclasses.replace(case, doubts=doubts, survey=survey), ending, shortfall)
     return _Reached(chains.spent("diagnosis", began), length, verdict, case.diverged)
@@ -187,7 +203,8 @@ def _case(chains: Chains, store: Store, length: int, saver: Checkpoint | None) -
         filtered=model.keep is not None,
         remarks=chains.warmup.remarks if saver is None else saver.remarks(chains),
         starts=chains.shared,
-        thinned=chains.thin > 1 or any(x.trajectories for x in find(HMC, lean(kernel))),
+        origins=chains.origins,
+        thinned=chains.thinned,
         temperable=not any(
             isinstance(x, Conditional | PseudoMarginal) for x in find(Kernel, kernel)
         ),

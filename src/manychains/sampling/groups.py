@@ -21,6 +21,7 @@ from manychains.core.info import Info
 from manychains.core.kernel import Kernel
 from manychains.core.machine import cores, memory_limit
 from manychains.core.numerics import Array
+from manychains.core.precision import for_other_threads
 from manychains.core.pytrees import PyTree, find, scalar_names
 from manychains.core.random import chain_keys
 from manychains.core.scan import START, first_chain, init_chains, step_chains
@@ -48,32 +49,27 @@ _AHEAD = 2  # groups that each thread may finish before the first of them is tak
 
 @dataclasses.dataclass(frozen=True)
 class DataSets:
-    """Data with a leading axis of data sets, on the host: as given, and as JAX will compute."""
+    """Data with a leading axis of data sets, on the host."""
 
-    _given: PyTree
-    _rounded: PyTree
+    stacked: PyTree
 
     @classmethod
     def of(cls, data: PyTree) -> Self:
-        rounded = jax.device_get(as_data(data))
-        lengths = {leaf.shape[0] if leaf.shape else 0 for leaf in jax.tree.leaves(rounded)}
+        stacked = jax.device_get(as_data(data))
+        lengths = {leaf.shape[0] if leaf.shape else 0 for leaf in jax.tree.leaves(stacked)}
         if len(lengths) != 1 or 0 in lengths:
-            shapes = jax.tree.map(lambda leaf: str(leaf.shape), rounded)
+            shapes = jax.tree.map(lambda leaf: str(leaf.shape), stacked)
             raise ValueError(
                 f"data must have the same leading axis of data sets in each leaf; got {shapes}. "
                 "Stack the data sets, and let logdensity capture what they share"
             )
-        with jax.enable_x64(True):
-            return cls(jax.device_get(as_data(data)), rounded)
+        return cls(stacked)
 
     def __len__(self) -> int:
-        return len(jax.tree.leaves(self._rounded)[0])
+        return len(jax.tree.leaves(self.stacked)[0])
 
-    def given(self, index: int) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf[index], self._given)
-
-    def rounded(self, indices: int | np.ndarray) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf[indices], self._rounded)
+    def __getitem__(self, indices: int | np.ndarray) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf[indices], self.stacked)
 
 
 class Lengths(NamedTuple):
@@ -166,7 +162,7 @@ class Groups:
             lanes = list(hardware.mesh.devices)
         most = min(group_limit(chains * model.footprint, hardware), hardware.memory() / (4 * each))
         size = max(int(min(most, -(-len(sets) // len(lanes)))), 1)
-        precise = all(x.dtype != np.float32 for x in jax.tree.leaves(sets.rounded(0)))
+        precise = all(x.dtype != np.float32 for x in jax.tree.leaves(sets[0]))
         placement = Placement(len(sets), size, len(lanes) // hardware.width, hardware)
         options = placement.compiler_options(chains * model.footprint, precise, batched=True)
         variant = lengths, tuple(options.items())
@@ -218,21 +214,17 @@ class Groups:
     ) -> PyTree:
         """A short group is filled up with copies, so that all share one compilation."""
         rows = np.resize(group, self.size)
-        results = function(
-            *shared, *jax.tree.map(itemgetter(rows), stacked), self.sets.rounded(rows)
-        )
+        results = function(*shared, *jax.tree.map(itemgetter(rows), stacked), self.sets[rows])
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(group)], results)
 
     def _map(self, work: Callable[[np.ndarray], T], indices: np.ndarray) -> Iterator[T]:
         """In order. The first group runs alone and in this thread, where it may be traced."""
         groups = [indices[first : first + self.size] for first in range(0, len(indices), self.size)]
-        x64, default = jax.enable_x64.value, jax.default_device.value  # both set for one thread
+        default = jax.default_device.value  # which is set for one thread
 
+        @for_other_threads
         def run(number: int) -> T:
-            with (
-                jax.enable_x64(x64),
-                jax.default_device(self.lanes[number % len(self.lanes)] or default),
-            ):
+            with jax.default_device(self.lanes[number % len(self.lanes)] or default):
                 return work(groups[number])
 
         yield from map(run, range(len(groups))[:1])

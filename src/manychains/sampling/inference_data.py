@@ -10,6 +10,8 @@ from manychains.core.arrays import as_data
 from manychains.core.checks import check_key
 from manychains.core.described import Described, Labels, described_by
 from manychains.core.info import Info
+from manychains.core.precision import Precision, computing_in, current
+from manychains.core.problems import warn
 from manychains.core.pytrees import PyTree
 from manychains.diagnostics import circles
 from manychains.storage import export
@@ -34,8 +36,8 @@ def inference_data(
         raise TypeError("log_likelihood must be True, False or a function of one draw")
     key = None if predictive is None else check_key(predictive, "predictive")
     described, extra = described_by([model.get("logdensity")]), {}
-    wide = any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(draws))
-    with jax.enable_x64(wide or jax.enable_x64.value):
+    wide = any(leaf.dtype.itemsize == 8 for leaf in jax.tree.leaves(draws))
+    with computing_in(Precision.DOUBLE if wide else current()):
         data, labels = as_data(model.get("data")), Labels({}, None)
         whole = described is not None and described_by([model.get("keep")]) is described
         if log_likelihood is True or key is not None:
@@ -45,6 +47,8 @@ def inference_data(
         if described is not None and whole:
             one = jax.tree.map(lambda leaf: np.asarray(leaf[0, 0]), draws)
             extra["observed_data"], labels = described.observed(one, data)
+            extra["constant_data"] = described.constants(described.checked(data))
+            _warn_of_added_terms(described, log_likelihood is True, key is not None)
             log_likelihood = described.log_likelihood if log_likelihood is True else log_likelihood
             if key is not None:
                 simulate = described.simulator(data)
@@ -61,6 +65,15 @@ def inference_data(
         known = {name: own for name, own in known.items() if name in extra.get("observed_data", ())}
     labels = Labels(known | dict(dims or {}), (labels.coords or {}) | dict(coords or {}))
     return export.to_arviz(circles.unwrapped(draws, angles), stats, extra, labels)
+
+
+def _warn_of_added_terms(model: Described, pointwise: bool, predicts: bool) -> None:
+    """Nothing says whether such a term belongs to the prior or to the likelihood."""
+    if predicts and model.added_terms:
+        terms = ", ".join(model.added_terms)
+        warn([f"Predictions ignore {terms}: if that is part of the likelihood, they are wrong."])
+    if pointwise and (terms := ", ".join(model.terms_left_out)):
+        warn([f"log_likelihood leaves out {terms}: if that is part of it, use pm.CustomDist."])
 
 
 def _check_described(described: Described | None, whole: bool, purpose: str) -> None:

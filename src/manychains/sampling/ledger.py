@@ -1,30 +1,38 @@
 """The draws and the verdict of each data set, as they come in."""
 
+import contextlib
 import dataclasses
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from operator import itemgetter
 
 import jax
 import numpy as np
 
-from manychains.core.inspection import Inspection, remembering
-from manychains.core.precision import rounding_doubts
+from manychains.core.calls import recording
+from manychains.core.inspection import Inspection
 from manychains.core.pytrees import PyTree
+from manychains.core.starts import PerChain
 from manychains.diagnostics.parameters import Positions
 from manychains.diagnostics.summaries import summary
 from manychains.diagnostics.totals import Totals
 from manychains.diagnostics.verdict import Case, Evidence, Verdict
 from manychains.runtime.model import Model
-from manychains.runtime.positions import common_starts
+from manychains.runtime.positions import common_starts, whole_origins
 from manychains.sampling.fits import Fit, Fits
 from manychains.sampling.groups import DataSets, Outcome
+from manychains.sampling.launch import Launch
 from manychains.sampling.run import Run
 
 
 class Ledger:
-    def __init__(self, model: Model, sets: DataSets, inspection: Inspection) -> None:
+    def __init__(
+        self, model: Model, sets: DataSets, inspection: Inspection, launch: Launch
+    ) -> None:
         self.model, self.sets, self.inspection = model, sets, inspection
+        self.origins: dict[str, np.ndarray] = {}
+        if launch.draw is None and not isinstance(launch.given, PerChain):
+            self.origins = whole_origins(launch.given, model.roles, model.constraints)
+        self.interrupted = False
         self.arrays: PyTree = None  # the draws and the statistics
         self.fits: dict[int, Fit | str] = {}  # or why there is none
         self.met_nan: set[int] = set()
@@ -33,6 +41,18 @@ class Ledger:
 
     def fail(self, index: int, reason: str) -> None:
         self.fits[index] = reason
+
+    @contextlib.contextmanager
+    def keeping_fits(self) -> Iterator[None]:
+        """Ctrl-C ends the block quietly, if there are fits that it would otherwise lose."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            if not any(isinstance(fit, Fit) for fit in self.fits.values()):
+                raise
+            self.interrupted = True
+            for index in range(len(self.sets)):
+                self.fits.setdefault(index, "the call was interrupted first.")
 
     def enter(
         self, indices: np.ndarray, outcomes: Outcome, tables: list[tuple], starts: PyTree
@@ -46,12 +66,9 @@ class Ledger:
             whole[indices] = part
         for row, index in enumerate(indices.tolist()):
             outcome = jax.tree.map(itemgetter(row), outcomes)
-            own = Inspection(self.sets.given(index))
             try:
-                with own, remembering(self.inspection.calls):
-                    doubts = own.doubts + rounding_doubts(
-                        own, functools.partial(getattr, outcome, "last")
-                    )
+                with Inspection(self.sets[index]) as own, recording(self.inspection.calls):
+                    doubts = own.doubts
             except ValueError as error:  # such as an index that is out of range
                 self.fail(index, str(error))
                 continue
@@ -87,7 +104,7 @@ class Ledger:
                     whole[index] = np.nan if whole.dtype.kind == "f" else 0
                 blank = blank or summary(jax.tree.map(lambda x: x[0] + np.nan, self.arrays[0]))
                 fit = Fit(Verdict(blank, False, (f"This data set was not fitted: {fit}",), "draws"))
-            model = functions | {"data": self.sets.given(index)}
+            model = functions | {"data": self.sets[index]}
             fits.append(dataclasses.replace(fit, angles=self.model.angles, model=model))
         return Fits(self.arrays[0], self.arrays[1], tuple(fits))
 
@@ -111,4 +128,5 @@ class Ledger:
             remarks=[text for arrival in outcome.arrivals for text in arrival.remarks],
             doubts=[*doubts, *(text for arrival in outcome.arrivals for text in arrival.doubts)],
             starts=common_starts(starts, model.roles),
+            origins=self.origins,
         )

@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from manychains.diagnostics.faults import unsearched
 from manychains.diagnostics.parameters import Watched
+from manychains.diagnostics.totals import Totals
 from manychains.diagnostics.verdict import Case, Verdict
 from manychains.runtime.devices import Hosts
 from manychains.sampling.run import Run, Workings
@@ -40,17 +42,20 @@ def load(path: str | os.PathLike) -> Run:
     contents = dataclasses.replace(
         contents, watched=tuple(Watched(**leaf) for leaf in manifest.get("watched", ()))
     )
-    save = folder.latest_save(STORE_PARTS)
+    save = folder.latest_save((*STORE_PARTS, "starts", "origins"))
     store = open_store(folder, manifest, save, contents, Hosts())
     progress = _UNSAVED if save is None else save.progress
 
-    if (stored := folder.verdict(progress["step"])) is not None:
+    if (stored := folder.last_verdict()).get("step") == progress["step"]:
         verdict, progress = Verdict.from_json(stored), progress | {"seconds": stored["seconds"]}
     else:
         seen = store.evidence(store.length), store.sketch.positions(store.length, store.length)
         model = manifest["fixed"], manifest["continuous"], manifest["filtered"]
         remarks = [*dict.fromkeys(progress["history"] + progress["remarks"])]
-        case = Case(*seen, contents.kept.dtype, *model, remarks, thinned=settings["thin"] > 1)
+        doubts = _doubts(progress, stored, seen[0].totals)
+        starts = [{} if save is None else save.parts[name] for name in ("starts", "origins")]
+        thinned = progress.get("thinned", settings["thin"] > 1)
+        case = Case(*seen, contents.kept.dtype, *model, remarks, doubts, *starts, thinned=thinned)
         verdict = Verdict.on(case, None)
 
     def go_on(draws: int, progress: Any, model: dict[str, Any]) -> Run:
@@ -72,3 +77,10 @@ def load(path: str | os.PathLike) -> Run:
         shape, verdict.table, progress["seconds"], go_on, None, str(folder), contents.angles
     )
     return Run._announce(store.read(store.length), None, progress["warmup"], verdict, workings)
+
+
+def _doubts(progress: dict[str, Any], earlier: dict[str, Any], totals: Totals) -> list[str]:
+    """Those of an unfinished run that only its model can show, and so cannot be found again."""
+    # A save from before 0.3 lists none, so any that an earlier verdict had must stand.
+    former = [] if earlier.get("converged", True) else earlier["problems"]
+    return [*progress.get("doubts", former), *unsearched(totals)]

@@ -71,8 +71,8 @@ class Run:
         warmup: How many steps of each chain went to warm-up.
         converged: False if any problem casts doubt on the draws, or a target was missed.
         problems: What is wrong or worth knowing, and what to try.
-        stopped_by: "draws", "target", "max_draws", "max_seconds" or "memory"; or None, for an
-            unfinished run from `load`.
+        stopped_by: "draws", "target", "max_draws", "max_seconds", "memory", or "interrupt" for
+            Ctrl-C; or None, for an unfinished run from `load`.
     """
 
     draws: PyTree

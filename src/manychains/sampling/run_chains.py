@@ -5,26 +5,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.typing import DTypeLike
 
 from manychains.core.cache import compiled
-from manychains.core.checks import check_callable, check_count, check_key
+from manychains.core.checks import check_callable, check_choice, check_count, check_key
+from manychains.core.entry import entry_point
 from manychains.core.info import Info
 from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, check_kernel
 from manychains.core.layout import resolve_constraints
-from manychains.core.precision import rounding_doubts
 from manychains.core.problems import warn
 from manychains.core.pytrees import PyTree, is_traced
 from manychains.core.random import chain_keys, seed_from
 from manychains.core.scan import START, first_chain, init_chains, step_chains
-from manychains.core.starts import PerChain, check_position, per_chain
+from manychains.core.starts import PerChain, as_starts, check_position
 from manychains.core.target import Target
 from manychains.kernels.guarded import guard
 from manychains.kernels.roles import promote, roles_of
-from manychains.sampling.transformed import warn_of_choices
+from manychains.sampling.transformed import refusing_choices
 
 
+@entry_point
 def run_chains(
     key: jax.Array,
     kernel: Kernel,
@@ -34,6 +35,8 @@ def run_chains(
     data: PyTree = None,
     *,
     constraints: Any = None,
+    hold_accepts: bool = False,
+    dtype: DTypeLike | None = None,
 ) -> tuple[PyTree, Info]:
     """Take `steps` steps from `starts`, whose leaves have a leading axis of chains.
 
@@ -42,8 +45,11 @@ def run_chains(
     left as None takes a value that suits a standard normal. `logdensity`, `data` and `constraints`
     are as for `sample`.
 
-    `grad` follows each path with its accept steps held fixed, and warns that it does. For the
-    derivative of a mean, see `posterior_mean` and `path_mean`.
+    An accept step has no derivative, so `grad` is refused: for that of a mean, see
+    `posterior_mean` and `path_mean`. With `hold_accepts`, it follows each path with the outcome of
+    every accept step held fixed.
+
+    Outside `jit` it computes in float64, unless `dtype` is "float32".
 
     >>> def jump(scale):
     ...     kernel, starts = mc.random_walk(scale), jnp.zeros(64)
@@ -55,7 +61,7 @@ def run_chains(
     key, kernel = check_key(key), check_kernel("kernel", kernel)
     if logdensity is not None:
         check_callable("logdensity", logdensity, "logdensity(position)")
-    starts = (starts if isinstance(starts, PerChain) else per_chain(starts)).starts
+    starts = as_starts(starts).starts
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
     resolved = resolve_constraints(constraints, check_position("starts", one))
     steps = check_count("steps", steps)
@@ -64,15 +70,10 @@ def run_chains(
         draws, info = _scan(
             key, kernel, starts, inspection.data, logdensity, resolved, steps, guarded
         )
-    warn_of_choices(
-        "run_chains", kernel, logdensity, PerChain(starts), inspection.data, draws, info
-    )
-
-    def last() -> PyTree:
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[:, -1], draws)
-
-    warn(inspection.doubts + (() if is_traced(draws) else rounding_doubts(inspection, last)))
-    return draws, info
+    warn(inspection.doubts)
+    if check_choice("hold_accepts", hold_accepts, (True, False)):
+        return draws, info
+    return refusing_choices(kernel, logdensity, PerChain(starts), inspection.data, draws, info)
 
 
 @compiled("logdensity", "constraints", "steps", "guarded")

@@ -1,54 +1,80 @@
 """`sample`: from a log density to a diagnosed posterior."""
 
 import dataclasses
+import functools
 import math
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, ParamSpec
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from manychains.adaptation.recipes import CHEAP, Adapted, Context, attach
 from manychains.adaptation.schedule import Warmup
 from manychains.core import scan
 from manychains.core.arrays import as_arrays
-from manychains.core.black_box import boxes_in, hosts_black_boxes
-from manychains.core.cache import cached, static_parts
-from manychains.core.captures import weakly
+from manychains.core.black_box import any_exists, boxes_met
+from manychains.core.cache import cached, code_in
 from manychains.core.checks import check_callable, check_choice, check_count, check_key
+from manychains.core.constraints import Integers
+from manychains.core.entry import host_entry_point
 from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, check_kernel, map_functions
 from manychains.core.layout import resolve_constraints
+from manychains.core.precision import computing_in
 from manychains.core.pytrees import PyTree, find
-from manychains.core.starts import check_position, count_chains
-from manychains.kernels.defaults import completed
+from manychains.core.starts import PerChain, check_position, count_chains
+from manychains.core.weak import weakly
+from manychains.kernels.defaults import completed, needs_help
 from manychains.kernels.roles import promote
 from manychains.runtime.devices import Hardware
 from manychains.runtime.driver import Chains
 from manychains.runtime.limits import check_size
-from manychains.runtime.model import Model
+from manychains.runtime.model import Model, trace_of_step
 from manychains.runtime.placement import Placement, default_chains
+from manychains.runtime.positions import shared_starts, whole_origins
 from manychains.runtime.program import signature
 from manychains.runtime.progress import Progress
 from manychains.runtime.resident import ResidentChains
 from manychains.runtime.scene import sets_scene
 from manychains.runtime.store import MemoryStore, SummingStore
+from manychains.runtime.sufficient import Summarised
 from manychains.sampling import starts
 from manychains.sampling.completion import complete
 from manychains.sampling.run import Run
 from manychains.sampling.stopping import Goal
 from manychains.sampling.transformed import refuse_tracers
+from manychains.sampling.whole_numbers import traced_at, with_whole_numbers
 from manychains.storage import identity
 from manychains.storage.checkpoints import Checkpoint
 from manychains.storage.folder import Folder
 
+P = ParamSpec("P")
+
 _BLACK_BOX_ESS = 1000  # which leaves a mean an error of 3% of its standard deviation
 
 
+def _in_stored_precision(method: Callable[P, Run]) -> Callable[P, Run]:
+    """A stored run goes on in the precision in which it began."""
+
+    @functools.wraps(method)
+    def within(*arguments: P.args, **options: P.kwargs) -> Run:
+        path = options.get("checkpoint")
+        stored = None if path is None else Folder.at("checkpoint", path).precision()
+        if stored is None or options.get("dtype") is not None:
+            return method(*arguments, **options)
+        with computing_in(stored):
+            return method(*arguments, **options)
+
+    return within
+
+
 @sets_scene
-@hosts_black_boxes
+@host_entry_point
+@_in_stored_precision
 def sample(
     key: jax.Array,
     logdensity: Callable | None,
@@ -68,6 +94,7 @@ def sample(
     devices: int | Sequence[jax.Device] | None = None,
     progress: bool | str = "auto",
     on_device: bool | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Run:
     """Draw by MCMC from the given unnormalised log density, and diagnose the draws.
 
@@ -97,6 +124,7 @@ def sample(
             notebook.
         on_device: Whether warm-up and the running sums stay on the devices. By default they do,
             unless those are CPUs.
+        dtype: "float32" to compute in 32 bits. The default is float64, or that of a stored run.
 
     >>> def logdensity(p, y):
     ...     return jnp.sum(jax.scipy.stats.norm.logpdf(y, p["mu"], p["sigma"]))
@@ -110,67 +138,90 @@ def sample(
     refuse_tracers("sample", key, logdensity, init, data, kernel, keep)
     began = time.perf_counter()
     check_choice("on_device", on_device, (None, True, False))
-    if boxes := boxes_in([logdensity]):  # the host does the work, and each evaluation is dear
-        devices, on_device = devices or jax.local_devices()[:1], False
-        until = {"ess": _BLACK_BOX_ESS} if draws is None and until is None else until
-    key, hardware = check_key(key), Hardware.choose(devices, on_device)
-    seed, hosts = host_seed(key), hardware.hosts
-    bar = Progress(progress, silent=hosts.index > 0)
+    key, inspection = check_key(key), Inspection(data)
+    seed = host_seed(key)
     keep_draws = bool(check_choice("keep_draws", keep_draws, (True, False)))
     for name, function in {"logdensity": logdensity, "keep": keep}.items():
         if function is not None:
             check_callable(name, function, f"{name}(position)")
     given = None if kernel is None else jax.device_get(check_kernel("kernel", kernel))
     folder = None if checkpoint is None else Folder.at("checkpoint", checkpoint)
-    # What depends on the machine is as it was when a stored run began.
-    fresh = default_chains(hardware), None, None
-    usual, size, resident = (folder and folder.grouping()) or fresh
-    hardware = hardware if resident is None else Hardware.choose(devices, resident)
-    count = count_chains(chains, init, usual)
     warmup = None if warmup is None else check_count("warmup", warmup, minimum=0)
-    inspection = Inspection(data)
-    thin, data = check_count("thin", thin), hardware.replicate(inspection.data)
-    goal = Goal.of(draws, until, count, thin)
-    check_size(init, count, goal.first, thin, held=keep_draws and folder is None)
+    thin, grouping = check_count("thin", thin), folder and folder.grouping()
 
-    positions = starts.draw_starts(init, seed, count, attempt=0)
+    def plan(devices: Any, on_device: bool | None, until: Any) -> tuple[Hardware, Goal, PyTree]:
+        """What depends on the machine is as it was when a stored run began."""
+        hardware = Hardware.choose(devices, on_device)
+        usual, _, resident = grouping or (default_chains(hardware), None, None)
+        hardware = hardware if resident is None else Hardware.choose(devices, resident)
+        count = count_chains(chains, init, usual)
+        goal = Goal.of(draws, until, count, thin)
+        check_size(init, count, goal.first, thin, held=keep_draws and folder is None)
+        return hardware, goal, starts.draw_starts(init, seed, count, attempt=0)
+
+    hardware, goal, positions = plan(devices, on_device, until)
     one = check_position("init", scan.first_chain(positions))
     resolved = resolve_constraints(constraints, one)
+    if needs_help(given):
+        resolved = with_whole_numbers(resolved, one, logdensity, inspection.data)
+    if logdensity is not None and any_exists():  # its trace shows whether it calls a black box
+        whole = {place for place, own in enumerate(resolved) if isinstance(own, Integers)}
+        if not traced_at(logdensity, one, inspection.data, whole):
+            traced_at(logdensity, one, inspection.data, _integers_in(one))
+    if boxes := boxes_met():  # the host does the work, and each evaluation is dear
+        until = {"ess": _BLACK_BOX_ESS} if draws is None and until is None else until
+        hardware, goal, positions = plan(devices or jax.local_devices()[:1], False, until)
+    count, hosts = len(jax.tree.leaves(positions)[0]), hardware.hosts
+    bar, data = Progress(progress, silent=hosts.index > 0), hardware.replicate(inspection.data)
     given = completed(given, one, resolved, all(box.has_gradient for box in boxes))
-    functions = [logdensity, keep, *static_parts(given)]
+    code = code_in(given, logdensity, keep)
     given = map_functions(weakly, given)  # since what is compiled holds the kernel's structure
+    parts = weakly(logdensity), given, one, data, resolved, weakly(keep)
     variant = signature((given, one, data)), resolved
+    build, trace = (functools.partial(make, *parts) for make in (Model, trace_of_step))
 
-    def build() -> Model:
-        return Model(weakly(logdensity), given, one, data, resolved, weakly(keep))
-
-    with inspection, cached(functions, variant, build) as model:
+    with inspection, cached(code, variant, build, trace) as model:
         positions = promote(positions, model.roles)
-        summarised = hardware.replicate(model.summarised(data))
-        cost = model.expense(summarised)
-        context = Context(*cost, branches=not hardware.resident, curvature=not boxes)
-        kernel = given if warmup == 0 else attach(given, context)
-        kernel = kernel.prepare(scan.first_chain(positions), model.target(data))
-        leaves, structure = jax.tree.flatten(kernel)
-        kernel = jax.tree.unflatten(structure, as_arrays(tuple(leaves), "kernel"))
-        kernel = kernel if hardware.mesh is None else jax.device_get(kernel)
-        placement = Placement.plan(count, cost.footprint, hardware, size)
+        start, summarised = scan.first_chain(positions), hardware.replicate(model.summarised(data))
+        footprint = model.expense(summarised).footprint
+        placement = Placement.plan(count, footprint, hardware, grouping[1] if grouping else None)
         placement = placement.undivided() if boxes else placement
-        cheap = cost.footprint < CHEAP and not boxes
-        schedule = Warmup.plan(kernel, count, warmup, not find(Adapted, given), cheap)
-        schedule = dataclasses.replace(schedule, whole_rounds=hardware.resident)
-        thins = max(thin, schedule.pace) > 1
-        program, states = starts.begin(
-            model, kernel, placement, thins, init, positions, summarised, seed, bar
-        )
 
-        held = inspection.doubts, tuple(functions)
-        kind: Any = ResidentChains if hardware.resident else Chains
-        begun = kind(program, placement, summarised, seed, thin, schedule, states, *held).started()
-        begun = dataclasses.replace(begun, step_seconds=math.inf) if boxes else begun
+        def begin(read: PyTree) -> Chains:
+            """Chains whose steps `read` the data, or their sufficient statistics."""
+            cost = model.expense(read)
+            context = Context(*cost, branches=not hardware.resident, curvature=not boxes)
+            kernel = given if warmup == 0 else attach(given, context)
+            leaves, structure = jax.tree.flatten(kernel.prepare(start, model.target(data)))
+            kernel = jax.tree.unflatten(structure, as_arrays(tuple(leaves), "kernel"))
+            kernel = kernel if hardware.mesh is None else jax.device_get(kernel)
+            cheap = cost.footprint < CHEAP and not boxes
+            schedule = Warmup.plan(kernel, count, warmup, not find(Adapted, given), cheap)
+            schedule = dataclasses.replace(schedule, whole_rounds=hardware.resident)
+            thins = max(thin, schedule.pace) > 1
+            program, states = starts.begin(
+                model, kernel, placement, thins, init, positions, read, seed, bar
+            )
+            kind: Any = ResidentChains if hardware.resident else Chains
+            held = inspection.doubts, tuple(code.functions), boxes or boxes_met()
+            begun = kind(program, placement, read, seed, thin, schedule, states, *held).started()
+            spread = not (callable(init) or isinstance(init, PerChain))
+            return dataclasses.replace(
+                begun,
+                plain=functools.partial(begin, data) if isinstance(read, Summarised) else None,
+                origins=whole_origins(start, model.roles, model.constraints) if spread else {},
+                shared=shared_starts(begun),
+                step_seconds=math.inf if boxes else begun.step_seconds,
+            )
+
+        try:
+            begun = begin(summarised)
+        except ValueError:  # no chain can start, which may be the statistics' fault
+            if not isinstance(summarised, Summarised):
+                raise
+            begun = begin(data)
         if folder is not None or hosts.count > 1:
             settings = {"chains": count, "warmup": warmup, "thin": thin, "keep_draws": keep_draws}
-            start = scan.first_chain(positions)
             described = identity.describe(key, begun, start, init, given, settings)
             identity.check_agreed(described, (goal.first, goal.most, goal.ess, goal.mcse), hosts)
 
@@ -179,7 +230,11 @@ def sample(
         goal.limits(contents.names)  # a wrong name is refused before any sampling
     store = MemoryStore if keep_draws else SummingStore
     home = store(contents, hosts) if folder is None else Checkpoint(folder, begun, described)
-    return complete(goal, begun, home, bar, inspection)
+    return complete(goal, begun, home, bar)
+
+
+def _integers_in(position: PyTree) -> set[int]:
+    return {place for place, x in enumerate(jax.tree.leaves(position)) if x.dtype.kind in "iu"}
 
 
 def host_seed(key: jax.Array) -> np.ndarray:

@@ -6,15 +6,17 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from manychains.core.arrays import as_arrays
-from manychains.core.cache import cached
+from manychains.core.cache import Code, cached
 from manychains.core.kernel import Kernel, brief, is_floating
 from manychains.core.pytrees import PyTree, leaf_names
 from manychains.core.random import chain_keys, with_suitable_key
 from manychains.core.scan import first_chain
-from manychains.core.starts import PerChain
+from manychains.core.starts import PerChain, as_starts
 from manychains.core.target import Target
+from manychains.core.tracing import afresh_if_traced, traced_as_is
 from manychains.kernels.roles import promote
 from manychains.runtime.devices import able_partitioner
 from manychains.runtime.model import Model
@@ -23,7 +25,7 @@ from manychains.runtime.program import Program, compiled_meanwhile, make_counter
 from manychains.runtime.progress import Progress
 from manychains.runtime.resident_program import ResidentProgram
 from manychains.runtime.sufficient import plain_data
-from manychains.sampling.spreading import free_layout, spread
+from manychains.sampling.spreading import offsets_for, spread
 
 ATTEMPTS = 40  # at random starts, of which the later ones close in on the one that was given
 _WIDE_ATTEMPTS = 8
@@ -45,10 +47,10 @@ def begin(
 ) -> tuple[Program, list[PyTree]]:
     """Start every chain, drawing again for those whose random start is impossible."""
     one, generator = first_chain(positions), np.random.default_rng(seed)
-    layout = free_layout(one, model.roles, model.target(data))
-    spreads = layout.size and not (callable(init) or isinstance(init, PerChain))
+    size, dtype = offsets_for(one, model.roles, model.target(data))
+    spreads = size and not (callable(init) or isinstance(init, PerChain))
     if spreads:
-        offsets = np.empty((placement.chains, layout.size), layout.dtype)
+        offsets = np.empty((placement.chains, size), dtype)
         spreader = _spreader(model, placement, one, offsets, data, kernel)
     program = _program(model, kernel, placement, thins, positions, data, progress)
 
@@ -56,8 +58,8 @@ def begin(
         if not spreads:
             return promote(draw_starts(init, seed, placement.chains, attempt), model.roles)
         radius = 0.5 ** max(attempt - _WIDE_ATTEMPTS, 0)
-        offsets = generator.uniform(-radius, radius, (placement.chains, layout.size))
-        return jax.device_get(spreader(one, offsets.astype(layout.dtype), data, kernel))
+        offsets = generator.uniform(-radius, radius, (placement.chains, size))
+        return jax.device_get(spreader(one, offsets.astype(dtype), data, kernel))
 
     def start(_: int, group: slice) -> PyTree:
         own = program.place(placement.share(starts, group))
@@ -127,18 +129,26 @@ def _spreader(model: Model, placement: Placement, *arguments: PyTree) -> Callabl
 def draw_starts(init: Any, seed: np.ndarray, chains: int, attempt: int) -> PyTree:
     """A position for each chain, on the host, before any spreading."""
     if isinstance(init, PerChain):
-        return jax.device_get(init.starts)
+        return jax.device_get(as_starts(init).starts)
     if callable(init):
         step = np.uint32(2**32 - 2 - attempt)
-        with cached([init], chains, lambda: _start_maker(init, chains)) as make:
+
+        def trace() -> ClosedJaxpr:
+            return traced_as_is(lambda: _start(init, jax.random.key(0)))[0]
+
+        with cached(Code([init]), chains, lambda: _start_maker(init, chains), trace) as make:
             return jax.device_get(make(seed, step))
     position = jax.device_get(as_arrays(init, "init"))
     return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape)), position)
 
 
-def _start_maker(init: Callable, chains: int) -> Callable:
-    def one(key: jax.Array) -> PyTree:
+def _start(init: Callable, key: jax.Array) -> PyTree:
+    with afresh_if_traced():
         return as_arrays(with_suitable_key(init, key), "init(key)")
+
+
+def _start_maker(init: Callable, chains: int) -> Callable:
+    one = functools.partial(_start, init)
 
     def keys(seed: Any, step: Any) -> jax.Array:
         return chain_keys(seed, np.arange(chains, dtype=np.uint32), step)

@@ -7,12 +7,16 @@ import jax.numpy as jnp
 
 from manychains.core import scan
 from manychains.core.arrays import as_data
-from manychains.core.cache import static_parts
-from manychains.core.derivatives import captured, is_differentiated, is_transformed
+from manychains.core.cache import code_in
+from manychains.core.derivatives import (
+    captured,
+    is_transformed,
+    refuse_derivative,
+    refusing_derivative,
+)
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, is_floating
-from manychains.core.problems import warn
-from manychains.core.pytrees import PyTree, find, is_traced
+from manychains.core.pytrees import PyTree, T, find, is_traced
 from manychains.kernels.combinators import Combinator, Mixture
 from manychains.kernels.gibbs import Conditional
 from manychains.kernels.hmc import hmc
@@ -25,9 +29,10 @@ _REMEDY = (
     "draws to mc.posterior_mean. For that of a finite run, use mc.path_mean"
 )
 _OMITTED = (
-    "The derivative of {} holds every accept step and every other discrete choice fixed, so it "
-    f"is not the derivative of a mean, and may even be exactly 0. {_REMEDY}."
+    "the derivative of {} would hold every accept step and every other discrete choice fixed, so "
+    f"it would not be that of a mean, and might be exactly 0. {_REMEDY}"
 )
+_HOLDING = ". To hold them fixed all the same, pass hold_accepts=True"
 
 
 def refuse_tracers(
@@ -50,31 +55,39 @@ def refuse_tracers(
         )
 
 
-def warn_of_choices(
-    name: str,
+def refusing_choices(
     kernel: Kernel,
     logdensity: Callable | None,
     init: PyTree,
     data: PyTree,
     draws: PyTree,
     info: Info,
-) -> None:
-    """Warn if a derivative is taken of a run whose path is not smooth."""
+) -> tuple[PyTree, Info]:
+    """The draws and statistics of `run_chains`, with no derivative unless their path is smooth."""
     if not is_transformed():
-        return
+        return draws, info
     nest = find(Kernel, kernel)
     chooses = any(_chooses(inner, info) for inner in nest)
-    chooses |= not all(map(is_floating, jax.tree.leaves(draws)))
     weights = [inner.weights for inner in nest if isinstance(inner, Mixture)]
     # What a density captures shows in `info`. What a conditional captures may show nowhere.
-    hidden = _captured(logdensity, init, data, kernel) if static_parts(kernel) else []
+    hidden = _captured(logdensity, init, data, kernel) if any(code_in(kernel)) else []
 
-    def react(varying: PyTree) -> None:
-        in_draws, in_weights, _ = varying
-        if chooses or any(in_weights) or not any(jax.tree.leaves(in_draws)):
-            warn([_OMITTED.format(name)])
+    reason, inputs = _OMITTED.format("run_chains") + _HOLDING, (kernel, init, data, hidden)
+    if not all(map(is_floating, jax.tree.leaves(draws))):  # whole numbers cannot carry a refusal
+        refuse_derivative((draws, info, inputs), reason)
 
-    is_differentiated((draws, weights, (kernel, data, info, hidden)), react)
+    def is_wrong(varying: PyTree) -> bool:
+        (in_draws, _), (in_weights, _) = varying
+        return chooses or any(in_weights) or not any(jax.tree.leaves(in_draws))
+
+    return refusing_derivative((draws, info), (weights, inputs), reason, when=is_wrong)
+
+
+def refusing_warm_up(
+    result: T, kernel: Kernel, logdensity: Callable | None, init: PyTree, data: PyTree
+) -> T:
+    inputs = kernel, init, data, _captured(logdensity, init, data, kernel)
+    return refusing_derivative(result, inputs, _OMITTED.format("warm_up"), partly=True)
 
 
 def _chooses(kernel: Kernel, info: Info) -> bool:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from manychains.core.arrays import as_arrays
+from manychains.core.discontinuities import Edges, with_edges
 from manychains.core.pytrees import PyTree, pytree
 from manychains.core.target import Target
 from manychains.independent import tails
@@ -32,14 +33,19 @@ class Mean(Estimate):
 
 
 def mean_of(
-    example: PyTree, centre: jax.Array, offsets: jax.Array, doubts: dict[str, jax.Array]
+    example: PyTree,
+    centre: jax.Array,
+    offsets: jax.Array,
+    doubts: dict[str, jax.Array],
+    *edges: Edges,
 ) -> Mean:
     """Each row of `offsets` is a replicate less `centre`. Columns are arranged as `example`."""
     value, count = centre + offsets.mean(axis=0), len(offsets)
     error = jax.lax.stop_gradient(offsets).std(axis=0, ddof=1) / count**0.5
     doubts = doubts | {tails.NOT_FINITE: ~jnp.all(jnp.isfinite(value))}
     replicates = like(example, centre[None] + offsets)
-    return Mean(like(example, value), like(example, error), count - 1, doubts, replicates)
+    mean = Mean(like(example, value), like(example, error), count - 1, doubts, replicates)
+    return with_edges(with_edges(mean, "value", *edges), "replicates", *edges)
 
 
 def as_row(

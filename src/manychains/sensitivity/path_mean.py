@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from manychains.core.cache import run_compiled
 from manychains.core.checks import (
@@ -16,19 +16,19 @@ from manychains.core.checks import (
     check_positive,
 )
 from manychains.core.constraints import Constraint
+from manychains.core.discontinuities import moving_jumps, moving_support
+from manychains.core.entry import entry_point
 from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, check_kernel, map_kernels
-from manychains.core.precision import rounding_doubts
-from manychains.core.pytrees import PyTree, is_traced
+from manychains.core.pytrees import PyTree
 from manychains.core.random import seed_from
 from manychains.core.scan import START, first_chain
-from manychains.core.starts import PerChain, per_chain
+from manychains.core.starts import as_starts
 from manychains.independent.estimates import reported
 from manychains.sampling.launch import Launch
 from manychains.sensitivity.means import Mean, as_row, mean_of
 from manychains.sensitivity.paths import CHAINS, WALLED, Path, follow, with_score
 from manychains.sensitivity.scoring import check_scorable
-from manychains.sensitivity.support import MOVING_SUPPORT, support_moves
 
 _BAD_START = (
     "logdensity is NaN or infinite at some of the starts, so the gradient may be NaN. Start every "
@@ -36,6 +36,7 @@ _BAD_START = (
 )
 
 
+@entry_point
 def path_mean(
     key: jax.Array,
     f: Callable,
@@ -48,6 +49,7 @@ def path_mean(
     constraints: Constraint | Mapping | None = None,
     temperatures: ArrayLike | None = None,
     estimator: str | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Mean:
     """The mean over chains of `f` of each chain's draws, with an unbiased gradient.
 
@@ -69,6 +71,7 @@ def path_mean(
         estimator: For the proposals. "pathwise", the default for continuous ones, differentiates
             through them. "score" holds them fixed and adds their scores too; it sees walls and
             jumps, and needs the proposal's density.
+        dtype: "float32" to compute in 32 bits. Outside `jit` the default is float64.
 
     >>> def mean(shift):
     ...     kernel, logdensity = mc.random_walk(2.4), lambda x: -((x - shift) ** 2) / 2
@@ -80,7 +83,7 @@ def path_mean(
     key, kernel = check_key(key), map_kernels(check_scorable, check_kernel("kernel", kernel))
     check_callable("f", f, "f(draws)")
     check_callable("logdensity", logdensity, "logdensity(position)")
-    starts = starts if isinstance(starts, PerChain) else per_chain(starts)
+    starts = as_starts(starts)
     if starts.chains < 2:
         raise ValueError("starts must hold two chains or more: each is the others' baseline")
     steps = check_count("steps", steps)
@@ -91,7 +94,7 @@ def path_mean(
                 f"temperatures must have one entry for each of {steps} steps; got {shape}"
             )
     with Inspection(data) as inspection:
-        mean, ends = run_compiled(
+        mean = run_compiled(
             _path_mean,
             key,
             kernel,
@@ -102,8 +105,7 @@ def path_mean(
             steps=steps,
             estimator=check_choice("estimator", estimator, (None, "pathwise", "score")),
         )
-    rounding = () if is_traced(mean) else rounding_doubts(inspection, lambda: ends)
-    return reported(mean, *inspection.doubts, *rounding)
+    return reported(mean, *inspection.doubts)
 
 
 def _path_mean(
@@ -116,7 +118,7 @@ def _path_mean(
     logdensity: Callable,
     steps: int,
     estimator: str | None,
-) -> tuple[Mean, PyTree]:
+) -> Mean:
     seed = seed_from(key)
     kernel, starts, target = launch.begin(seed, kernel, logdensity)
     numbers = jnp.append(START, jnp.arange(steps, dtype=jnp.uint32))
@@ -132,6 +134,9 @@ def _path_mean(
     doubts = {
         _BAD_START: ~jnp.all(jnp.isfinite(jax.vmap(target)(starts))),
         WALLED: jnp.any(paths.walled),
-        MOVING_SUPPORT: support_moves(target, ends),
     }
-    return mean_of(example, jnp.zeros_like(rows[0]), rows, doubts), ends
+    pathwise = estimator != "score"
+    jumps = moving_jumps(target, ends, pathwise), moving_jumps(row, paths.draws, pathwise)
+    return mean_of(
+        example, jnp.zeros_like(rows[0]), rows, doubts, moving_support(target, ends), *jumps
+    )

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from manychains.core.derivatives import is_differentiated, slope_only
+from manychains.core.derivatives import refuse_derivative, slope_only
 from manychains.core.kernel import Kernel
-from manychains.core.problems import warn
 from manychains.core.pytrees import PyTree, find
 from manychains.core.random import with_suitable_key
 from manychains.core.target import Target
@@ -22,8 +21,8 @@ WALLED = (
     'misses how often they cross it. Declare constraints=, or use estimator="score".'
 )
 _SECOND_ORDER = (
-    "Only the first derivative of a finite run is unbiased. Higher ones miss the kink in the "
-    "acceptance probability at 1; take finite differences of the gradient instead."
+    "only the first derivative of a finite run is unbiased. Higher ones miss the kink in the "
+    "acceptance probability at 1; take finite differences of the gradient instead"
 )
 
 
@@ -84,6 +83,6 @@ def _score(log_chance: jax.Array) -> jax.Array:
 
 @_score.defjvp
 def _(values: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    again = is_differentiated(values, lambda _: warn([_SECOND_ORDER]))
+    again = refuse_derivative(values, _SECOND_ORDER)
     # Unless the tangent reads the answer, reverse mode drops the question as dead code.
     return slope_only(*values), jnp.where(again, *tangents, *tangents)

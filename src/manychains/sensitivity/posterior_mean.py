@@ -5,20 +5,23 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 
 from manychains.core.arrays import as_arrays
 from manychains.core.cache import run_compiled
 from manychains.core.checks import check_callable
+from manychains.core.described import described_by
+from manychains.core.discontinuities import evenly_spaced, moving_jumps, moving_support
+from manychains.core.entry import entry_point
 from manychains.core.inspection import Inspection
-from manychains.core.precision import rounding_doubts
-from manychains.core.pytrees import PyTree, is_traced
+from manychains.core.pytrees import PyTree
 from manychains.core.scan import first_chain
 from manychains.core.target import Target
 from manychains.independent.estimates import reported
 from manychains.independent.functions import split_evenly
+from manychains.independent.imported import positions_in
 from manychains.sensitivity.means import Mean, as_row, mean_of
 from manychains.sensitivity.reweighting import reweighted_sums
-from manychains.sensitivity.support import MOVING_SUPPORT, evenly_spaced, support_moves
 
 _LEAST_REPLICATES = 32  # which give a standard error to about an eighth of itself
 # Stretches that are shorter than the chains' memory count as about one effective draw each, so
@@ -39,21 +42,31 @@ _FOREIGN = (
 )
 
 
-def posterior_mean(f: Callable, draws: PyTree, logdensity: Callable, data: PyTree = None) -> Mean:
+@entry_point
+def posterior_mean(
+    f: Callable,
+    draws: PyTree,
+    logdensity: Callable,
+    data: PyTree = None,
+    *,
+    dtype: DTypeLike | None = None,
+) -> Mean:
     """The mean of `f` over draws from `logdensity`, with the derivatives of the posterior's mean.
 
     Its `value` can be differentiated, in either mode and to any order, in `data` and in whatever
     `f` or `logdensity` captures. The derivative is E[df] + Cov(f, d log p), which needs no more
     sampling and holds for any kernel and for discrete parameters. The draws count as constants.
 
-    **It misses an edge of the support, or a jump in the density or in `f`, that moves with what is
-    differentiated.** `problems` reports a moving edge if some draws lie near it.
+    It would miss an edge of the support, or a jump in the density or in `f`, that moves with what
+    is differentiated. That derivative is refused: it is an error, or under `jit` NaN.
 
     Args:
         f: `f(position)` or `f(position, data)`, which returns an array or a pytree of them.
-        draws: Whole positions with leading axes (chain, draw), such as `run.draws`.
+        draws: Whole positions with leading axes (chain, draw), such as `run.draws`. Those of a
+            PyMC or NumPyro model are in its own space, which is what `f` gets too.
         logdensity, data: Those from which the draws were sampled. Terms that do not depend on the
             position may be left out; all others count.
+        dtype: "float32" to compute in 32 bits. Outside `jit` the default is float64.
 
     >>> def logdensity(mu, y):
     ...     return -(mu**2) / 2 - jnp.sum((y - mu) ** 2) / 2
@@ -67,9 +80,12 @@ def posterior_mean(f: Callable, draws: PyTree, logdensity: Callable, data: PyTre
     check_callable("logdensity", logdensity, "logdensity(position)")
     draws = check_draws(draws)
     with Inspection(data) as inspection:
-        mean = run_compiled(_posterior_mean, draws, inspection.data, f=f, logdensity=logdensity)
-    rounding = () if is_traced(mean) else rounding_doubts(inspection, lambda: _flat(draws))
-    return reported(mean, *inspection.doubts, *rounding)
+        functions = {"f": f, "logdensity": logdensity}
+        if (model := described_by([logdensity])) is not None:
+            draws = positions_in(model.joint, draws, inspection.data)
+            functions |= {"logdensity": model.joint.logdensity, "keep": model.joint.keep}
+        mean = run_compiled(_posterior_mean, draws, inspection.data, **functions)
+    return reported(mean, *inspection.doubts)
 
 
 def check_draws(draws: PyTree) -> PyTree:
@@ -90,10 +106,16 @@ def _flat(draws: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), draws)
 
 
-def _posterior_mean(draws: PyTree, data: PyTree, *, f: Callable, logdensity: Callable) -> Mean:
+def _posterior_mean(
+    draws: PyTree, data: PyTree, *, f: Callable, logdensity: Callable, keep: Callable | None = None
+) -> Mean:
     chains, length = jax.tree.leaves(draws)[0].shape[:2]
     draws, target = lax.stop_gradient(_flat(draws)), Target.binder(logdensity)(data)
-    row, example = as_row(f, target, first_chain(draws))
+
+    def of_values(x: PyTree) -> PyTree:
+        return target.call("f", f, target.call("keep", keep, x))  # type: ignore[arg-type]
+
+    row, example = as_row(f if keep is None else of_values, target, first_chain(draws))
     few = jax.tree.map(lambda leaf: leaf[evenly_spaced(chains * length)], draws)
     rows, heights = lax.stop_gradient(lax.map(lambda x: (row(x), target(x)), few))
     centre = rows[0] + jnp.mean(rows - rows[:1], axis=0)  # so that sums lose no digits
@@ -119,6 +141,6 @@ def _posterior_mean(draws: PyTree, data: PyTree, *, f: Callable, logdensity: Cal
         _FEW_DRAWS: jnp.any(variance < _LEAST_ESS * squared_error),
         _FLAT: jnp.all(squares == 0),
         _FOREIGN: ~jnp.all(jnp.isfinite(heights)),
-        MOVING_SUPPORT: support_moves(target, draws),
     }
-    return mean_of(example, centre, shift + residuals, doubts)
+    edges = moving_support(target, draws), moving_jumps(target, draws), moving_jumps(row, draws)
+    return mean_of(example, centre, shift + residuals, doubts, *edges)

@@ -1,14 +1,16 @@
 """A run's hold on its folder: beginning or resuming there, and saving as it goes."""
 
 import contextlib
+import dataclasses
 import json
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from manychains.core.tracing import equations
 from manychains.diagnostics.verdict import Verdict
 from manychains.runtime.devices import Hosts
-from manychains.runtime.driver import Chains
+from manychains.runtime.driver import FINAL, Chains
 from manychains.runtime.store import Contents, Store
 from manychains.storage import handover, identity, probes, snapshots
 from manychains.storage.arrays import plan_arrays
@@ -55,6 +57,7 @@ class Checkpoint:
             "arrays": plan_arrays(contents, *chunk) if described["settings"]["keep_draws"] else [],
         }
         self.manifest = json.loads(json.dumps(manifest))  # as it will be read back
+        self._calls_back = described["kernel_has_code"] and _calls_back(chains)
         self.restarting = False  # from a save by other software, and not yet saved again
         self._history: list[str] = []  # remarks on the draws that other software made
         self._pending: list[str] = []  # to join them, if this software makes any
@@ -104,15 +107,31 @@ class Checkpoint:
             maker=identity.maker(self.manifest),
             history=self._history,
             remarks=chains.warmup.remarks,
+            doubts=[*chains.doubts, *chains.warmup.doubts],
+            thinned=chains.thinned,
+            attempt=chains.attempt,
+            summed=chains.plain is not None,
         )
+        if self._calls_back:
+            save.parts["probes"] |= probes.next_states(chains)
+        save.parts.update(starts=chains.shared, origins=chains.origins)
         save.parts["store"] = store.checkpoint()
         save.parts["sketch"] = store.sketch.checkpoint(store.length)
         with self.hosts.together():
             if self.hosts.index == 0:
-                self.folder.write_save(save)
+                self.folder.write_save(save, alone=not store.length)
         pause = max(_SAVE_SECONDS, (time.perf_counter() - writing) / _SAVE_SHARE)
         self._next_save = time.monotonic() + pause
         return chains.spent("saving", began)
+
+    def drop_draws(self, chains: Chains) -> Store:
+        """An empty store. A save that counts no draws comes first, since new ones replace them."""
+        manifest = self.folder.manifest()
+        assert manifest is not None
+        store = open_store(self.folder, manifest, None, chains.contents, self.hosts)
+        store.reserve(1)
+        self.save(chains, store)
+        return store
 
     def remarks(self, chains: Chains) -> list[str]:
         """What the user should hear about the run's warm-ups and changes of software."""
@@ -139,12 +158,9 @@ class Checkpoint:
         """The manifest to go on with."""
         if stored is None:
             return self.manifest
-        if save is not None and probes.black_box_differs(chains, save):
-            raise ValueError(
-                f"{self.folder} holds a different run, and has been left as it is: the black box "
-                "has other values at the saved positions. Choose another folder, or undo the change"
-            )
         if stored["software"] == self.manifest["software"]:
+            if save is not None and (changed := probes.changed(chains, save)):
+                raise self._changed(changed[0])
             return stored
         if found := handover.obstacles(stored, self.manifest, chains, save):
             raise ValueError(
@@ -155,22 +171,41 @@ class Checkpoint:
             )
         return handover.adopt(stored, self.manifest)
 
+    def _changed(self, name: str) -> ValueError:
+        return ValueError(
+            f"{self.folder} holds a different run, and has been left as it is: {name} has other "
+            "values at the saved positions. Choose another folder, or undo the change"
+        )
+
     def _resumed(self, chains: Chains, save: Save | None) -> Chains:
         if save is None:
             if chains.step:
                 raise FileNotFoundError(f"{self.folder} no longer holds this run's saves")
             return chains
         progress = save.progress
+        if chains.plain is not None and not progress.get("summed", True):
+            chains = chains.given_up()
+        attempt = FINAL if self.folder.has_ended() else progress.get("attempt", FINAL)
+        chains = dataclasses.replace(chains, attempt=max(attempt, chains.attempt))
         self.restarting = progress["maker"] != identity.maker(self.manifest)
         self._history, self._pending = progress["history"], []
         if not self.restarting:
-            return snapshots.restore(chains, save)
+            if probes.kernel_changed(restored := snapshots.restore(chains, save), save):
+                raise self._changed("the kernel")
+            return restored
         if progress["draws"]:
+            chains = dataclasses.replace(chains, attempt=FINAL)  # no stored draw is to change
             self._history, self._pending = (
                 self._history + progress["remarks"],
                 [handover.remark(save)],
             )
         return snapshots.restart(chains, save)
+
+
+def _calls_back(chains: Chains) -> bool:
+    """Whether a step runs Python code, whose trace says nothing of what it computes."""
+    step = chains.program.trace_step(chains.warmup.kernel, chains.data)
+    return any("callback" in equation.primitive.name for equation in equations(step.jaxpr))
 
 
 def _listed(reasons: list[str]) -> str:

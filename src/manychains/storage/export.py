@@ -13,6 +13,7 @@ from manychains.core.optional import require
 from manychains.core.pytrees import PyTree, leaf_names
 
 GROUPS = "posterior", "sample_stats"
+_UNSAMPLED = "observed_data", "constant_data"
 _STATISTICS = {
     "acceptance": "acceptance_rate",
     "divergent": "diverging",
@@ -33,7 +34,7 @@ def dimensions(name: str, axes: int) -> list[str]:
 
 
 def to_arviz(draws: PyTree, stats: Info, extra: Mapping[str, Arrays], labels: Labels) -> Any:
-    """`extra` has further groups. Their arrays have the leading axes too, but for the observed."""
+    """`extra` has further groups. Their arrays have the leading axes too, but for the data."""
     arviz = require("arviz", "arviz", "to_arviz")
     named = zip(GROUPS, variable_names(draws, stats), (draws, stats), strict=True)
     arrays = {
@@ -44,7 +45,7 @@ def to_arviz(draws: PyTree, stats: Info, extra: Mapping[str, Arrays], labels: La
     }
     groups = {
         group: _dataset(
-            own, Labels({}, {}) if group == GROUPS[1] else labels, group != "observed_data"
+            own, Labels({}, {}) if group == GROUPS[1] else labels, group not in _UNSAMPLED
         )
         for group, own in arrays.items()
         if own

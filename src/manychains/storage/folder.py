@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from manychains.core.optional import require
+from manychains.core.precision import Precision
 from manychains.storage import locks
 from manychains.storage.files import UNFINISHED, replacing, sync_folder, write_json
 from manychains.storage.software import software
@@ -80,6 +81,16 @@ class Folder:
             return chains, None, None
         return chains, manifest["group_size"], manifest.get("on_device", False)
 
+    def precision(self) -> Precision | None:
+        """In which the stored run was computed, if there is one."""
+        if (manifest := self.manifest()) is None:
+            return None
+        if not manifest["settings"]["float64"]:
+            return Precision.SINGLE
+        # Runs from before 0.3 computed in 32 bits with what they were given so.
+        narrow = any(x.startswith(("float32[", "int32[")) for x in manifest["inputs"].values())
+        return Precision.AS_GIVEN if narrow else Precision.DOUBLE
+
     def check_vacant(self) -> None:
         """Refuse to begin a run among files that are not ours."""
         if self.path.is_file():
@@ -116,8 +127,11 @@ class Folder:
                 "mc.load can read it meanwhile"
             ) from None
 
-    def write_save(self, save: Save) -> None:
-        """The moment that the file appears, this is where the run resumes from."""
+    def write_save(self, save: Save, alone: bool = False) -> None:
+        """The moment that the file appears, this is where the run resumes from.
+
+        It is left `alone` if earlier saves may count draws that are about to be written over.
+        """
         saves, step = self.path / "saves", save.progress["step"]
         saves.mkdir(exist_ok=True)
         arrays = {f"{p}/{k}": x for p, part in save.parts.items() for k, x in part.items()}
@@ -127,7 +141,9 @@ class Folder:
         sync_folder(saves)
         sync_folder(self.path)
         # Any later ones are damaged, or the run would have resumed from them.
-        kept = [path for path in self._saves() if int(path.stem) <= step][:_SAVES_KEPT]
+        kept = [path for path in self._saves() if int(path.stem) <= step][
+            : 1 if alone else _SAVES_KEPT
+        ]
         for path in {*self._saves(), *saves.glob("*" + UNFINISHED)} - {*kept}:
             path.unlink()
 
@@ -153,12 +169,15 @@ class Folder:
     def write_verdict(self, verdict: dict[str, Any]) -> None:
         write_json(self.path / "summary.json", verdict)
 
-    def verdict(self, step: int) -> dict[str, Any] | None:
-        """The stored verdict, if it is whole and was reached at this step."""
+    def last_verdict(self) -> dict[str, Any]:
+        """The stored verdict, which may be of an earlier step. Empty unless it is whole."""
         with contextlib.suppress(*_DAMAGE, TypeError):
-            verdict = json.loads((self.path / "summary.json").read_bytes())
-            return verdict if verdict["step"] == step else None
-        return None
+            return dict(json.loads((self.path / "summary.json").read_bytes()))
+        return {}
+
+    def has_ended(self) -> bool:
+        """Whether a call has returned the run's draws, other than for lack of time."""
+        return self.last_verdict().get("stopped_by", "max_seconds") != "max_seconds"
 
     def _saves(self) -> list[Path]:
         return sorted((self.path / "saves").glob("[0-9]" * 10 + ".npz"), reverse=True)

@@ -8,7 +8,7 @@ import numpy as np
 from manychains.runtime.driver import Chains
 from manychains.storage import probes
 from manychains.storage.arrays import plan_arrays, stored_arrays
-from manychains.storage.folder import Save, in_order
+from manychains.storage.folder import Save
 from manychains.storage.software import in_words
 from manychains.storage.structure import contents_from_json
 
@@ -26,18 +26,10 @@ def obstacles(stored: Manifest, given: Manifest, chains: Chains, save: Save | No
     ]
     if save is None:
         return found
-    changed = {
-        name for name, mark in given["functions"].items() if stored["functions"][name] != mark
-    }
-    if suspects := sorted(changed - {"step"}):
-        fresh = probes.evaluate(chains, in_order(save.parts["positions"]))
-        found += [
-            f"{name} has other values at the saved positions"
-            for name in suspects
-            if not probes.agree(name, save.parts["probes"], fresh)
-        ]
+    found += [f"{x} has other values at the saved positions" for x in probes.changed(chains, save)]
+    stepped_alike = stored["functions"]["step"] == given["functions"]["step"]
     has_code = stored["kernel_has_code"] or given["kernel_has_code"]
-    if "step" in changed and has_code and save.progress["draws"]:
+    if not stepped_alike and has_code and save.progress["draws"]:
         found.append(
             "the kernel holds code of your own, which may define the target and cannot be "
             "compared with what made the draws"

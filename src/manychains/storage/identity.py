@@ -14,11 +14,12 @@ import jax
 import numpy as np
 
 from manychains.core.arrays import as_arrays
-from manychains.core.cache import static_parts
+from manychains.core.cache import code_in
+from manychains.core.fingerprints import digest
 from manychains.core.kernel import Kernel
 from manychains.core.pytrees import PyTree, find, leaf_names
-from manychains.core.starts import PerChain
-from manychains.core.tracing import digest
+from manychains.core.starts import PerChain, as_starts
+from manychains.core.tracing import opened, traced_as_is
 from manychains.runtime.devices import Hosts
 from manychains.runtime.driver import Chains
 from manychains.storage.software import software
@@ -69,7 +70,7 @@ def check_agreed(described: dict[str, Any], goal: tuple, hosts: Hosts) -> None:
 def _inputs(init: PyTree, data: PyTree, constraints: PyTree) -> dict[str, str]:
     """A few words for each named part of these arguments of `sample`."""
     if isinstance(init, PerChain):
-        described = _by_leaf("each chain's init", init.starts)
+        described = _by_leaf("each chain's init", as_starts(init).starts)
     elif callable(init):
         described = {"init": "a function"}
     else:
@@ -96,7 +97,7 @@ def _settings(kernel: Kernel) -> dict[str, str]:
 def _has_code(kernel: Kernel) -> bool:
     """Whether it holds a function, such as a conditional, or is of a class of the user's."""
     modules = {type(inner).__module__.partition(".")[0] for inner in find(Kernel, kernel)}
-    return modules != {"manychains"} or bool(static_parts(kernel))
+    return modules != {"manychains"} or bool(code_in(kernel).functions)
 
 
 def _functions(chains: Chains, position: PyTree) -> dict[str, Any]:
@@ -104,12 +105,13 @@ def _functions(chains: Chains, position: PyTree) -> dict[str, Any]:
     position, data = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (position, chains.data)
     )
-    traces = {"step": chains.program.trace_step(chains.warmup.kernel, data)}
+    traces = {"step": opened(chains.program.trace_step(chains.warmup.kernel, data))}
     if model.logdensity is not None:
-        trace = jax.make_jaxpr(lambda position, data: model.target(data).logdensity(position))
-        traces["logdensity"] = trace(position, data)
+        traces["logdensity"], _ = traced_as_is(
+            lambda position, data: model.target(data).logdensity(position), position, data
+        )
     if model.keep is not None:
-        traces["keep"] = jax.make_jaxpr(model.kept)(position, data)
+        traces["keep"] = traced_as_is(model.kept, position, data)[0]
     return {name: digest(traces[name]) if name in traces else None for name in _FUNCTIONS}
 
 

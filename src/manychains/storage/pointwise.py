@@ -12,7 +12,7 @@ from manychains.core.arrays import as_arrays
 from manychains.core.described import Arrays
 from manychains.core.expense import expense_of
 from manychains.core.pytrees import PyTree, leaf_names
-from manychains.core.tracing import full_precision
+from manychains.core.tracing import afresh_if_traced
 
 _BATCH_BYTES = 2**23  # of the largest array of a batch
 _HELD_BYTES = 2**28  # a larger result goes to a temporary file, which is mapped into memory
@@ -23,7 +23,7 @@ def map_draws(function: Callable, draws: PyTree, *rest: PyTree) -> Arrays:
     """`function(draw, *rest)`, which may be written for JAX or for NumPy."""
 
     def named(draw: PyTree, rest: tuple) -> Arrays:
-        with full_precision():
+        with afresh_if_traced():
             result = function(draw, *rest)
         return dict(zip(leaf_names(result, "y"), jax.tree.leaves(result), strict=True))
 

@@ -1,6 +1,7 @@
 """The model's values at a few saved positions, which no release or backend changes.
 
-Other software traces the same functions differently, so it can know them only by their values.
+Other software traces the same functions differently, and no trace shows what a callback computes,
+so these can be known only by their values.
 """
 
 from collections.abc import Callable
@@ -9,14 +10,15 @@ import jax
 import numpy as np
 
 from manychains.core.arrays import as_arrays
-from manychains.core.black_box import boxes_in
 from manychains.core.cache import run_compiled
 from manychains.core.pytrees import PyTree
 from manychains.core.target import Target
+from manychains.core.tracing import is_key
 from manychains.runtime.driver import Chains
-from manychains.storage.folder import Save, in_order
+from manychains.storage.folder import Save, in_order, under
 
 _PROBED = 8  # chains
+_FUNCTIONS = "keep", "logdensity"
 
 
 def evaluate(chains: Chains, positions: list[np.ndarray]) -> dict[str, np.ndarray]:
@@ -44,19 +46,19 @@ def _values(
     return jax.lax.map(at, positions)
 
 
-def agree(function: str, saved: dict[str, np.ndarray], fresh: dict[str, np.ndarray]) -> bool:
-    """Whether "logdensity" or "keep" has the values that it had, but for rounding."""
+def changed(chains: Chains, save: Save) -> list[str]:
+    """Which of "logdensity" and "keep" have other values than they had, but for rounding.
+
+    A noisy black box differs even from itself, so it is trusted.
+    """
+    fresh = evaluate(chains, positions := in_order(save.parts["positions"]))
+    suspects = [name for name in _FUNCTIONS if not _agree(name, save.parts["probes"], fresh)]
+    return [name for name in suspects if _agree(name, evaluate(chains, positions), fresh)]
+
+
+def _agree(function: str, saved: dict[str, np.ndarray], fresh: dict[str, np.ndarray]) -> bool:
     old, new = ({k for k in values if k.startswith(function)} for values in (saved, fresh))
     return old == new and all(_close(function, saved[name], fresh[name]) for name in old)
-
-
-def black_box_differs(chains: Chains, save: Save) -> bool:
-    """No trace shows what one computes. A noisy one differs even from itself, so it is trusted."""
-    if not boxes_in(chains.functions):
-        return False
-    fresh = evaluate(chains, positions := in_order(save.parts["positions"]))
-    same = agree("logdensity", save.parts["probes"], fresh)
-    return not same and agree("logdensity", evaluate(chains, positions), fresh)
 
 
 def _close(function: str, old: np.ndarray, new: np.ndarray) -> bool:
@@ -66,3 +68,21 @@ def _close(function: str, old: np.ndarray, new: np.ndarray) -> bool:
     # A log density has no units, and an error in it matters however large its constant term is.
     room = 4 * eps**0.5 + 32 * eps * size if function == "logdensity" else 4 * eps**0.5 * size
     return np.allclose(old, new, rtol=0, atol=room, equal_nan=True)
+
+
+def next_states(chains: Chains) -> dict[str, np.ndarray]:
+    """`step/N`: the first group's states one step on, for a kernel that no trace shows in full."""
+    leaves = jax.tree.leaves(chains.advance(1, 1, lambda *_: None).states[0])
+    return {f"step/{index}": np.asarray(x) for index, x in enumerate(leaves) if not is_key(x)}
+
+
+def kernel_changed(chains: Chains, save: Save) -> bool:
+    """Given the chains that were restored from `save`, if that holds their `next_states`."""
+    if not (saved := under("step", save.parts["probes"])):
+        return False
+    fresh, again = (under("step", next_states(chains)) for _ in range(2))
+
+    def same(others: dict[str, np.ndarray]) -> bool:
+        return all(_close("step", others[name], fresh[name]) for name in fresh)
+
+    return not same(saved) and same(again)

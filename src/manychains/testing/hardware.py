@@ -95,7 +95,7 @@ class Outcome:
         return "\n  ".join([row, *self.problems])
 
 
-def try_out(name: str, on_device: bool | None) -> Outcome:
+def try_out(name: str, on_device: bool | None, dtype: str | None = None) -> Outcome:
     """Make one call twice: the first compiles, and the second is timed."""
     options, standardised = CHECKS[name]()
 
@@ -109,7 +109,7 @@ def try_out(name: str, on_device: bool | None) -> Outcome:
         for _ in range(2):
             began = time.perf_counter()
             with unannounced():
-                run = sample(jax.random.key(0), **options)
+                run = sample(jax.random.key(0), **options, dtype=dtype)
             tables.append(run.summary())
             seconds.append(time.perf_counter() - began)
     except Exception as failure:  # the other checks may say why

@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from manychains.core.cache import run_compiled
 from manychains.core.checks import check_callable, check_choice, check_count, check_key
+from manychains.core.entry import entry_point
 from manychains.core.inspection import Inspection
 from manychains.core.pytrees import PyTree
 from manychains.core.random import fast_key
@@ -29,6 +31,7 @@ _FITS_AT_ONCE = 500
 _THINNING, _MOST_RANKED = 3, 100  # autocorrelation times between ranked draws; and how many
 
 
+@entry_point
 def calibration(
     key: jax.Array,
     fit: Callable,
@@ -38,6 +41,7 @@ def calibration(
     n: int = 2000,
     statistics: Callable | None = None,
     each: bool = False,
+    dtype: DTypeLike | None = None,
 ) -> Verdict:
     """Test a whole method: the truth's rank among its posterior draws must be uniform.
 
@@ -49,6 +53,8 @@ def calibration(
 
     With `each`, `fit` is called once with all the data sets stacked, and returns what
     `mc.sample_each` does. Its draws are thinned here.
+
+    Outside `jit` it computes in float64, unless `dtype` is "float32".
 
     >>> def too_sure(key, y):  # the variance should be 1 / 2
     ...     return y / 2 + 0.5 * jax.random.normal(key, (20,))

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from manychains.core.arrays import as_data
 from manychains.core.cache import run_compiled
 from manychains.core.checks import check_callable, check_count, check_key
+from manychains.core.entry import entry_point
 from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, check_kernel
 from manychains.core.pytrees import PyTree, find
@@ -37,6 +39,7 @@ _LEAST_REPLICATES = 100
 _MOST_PAIRS = 500
 
 
+@entry_point
 def invariance(
     key: jax.Array,
     kernel: Kernel,
@@ -48,6 +51,7 @@ def invariance(
     data: PyTree = None,
     constraints: Any = None,
     statistics: Callable | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Verdict:
     """Test that `steps` steps of `kernel` leave exact draws from the target exact.
 
@@ -56,6 +60,8 @@ def invariance(
     scores of every parameter, of the log density and of `statistics(position)`, with their squares
     and products. Nothing is tuned. `logdensity`, `data` and `constraints` are as for `sample`.
     Adapted from Gandy and Scott (2020).
+
+    Outside `jit` it computes in float64, unless `dtype` is "float32".
 
     >>> target, key = mc.distributions.Gamma(3, 1), jax.random.key(0)
     >>> lopsided = mc.metropolis_hastings(lambda key, x: x * jnp.exp(jax.random.normal(key)))
@@ -66,6 +72,7 @@ def invariance(
     return _test(key, kernel, logdensity, source, None, data, n, steps, constraints, statistics)
 
 
+@entry_point
 def geweke(
     key: jax.Array,
     kernel: Kernel,
@@ -77,6 +84,7 @@ def geweke(
     steps: int = 10,
     constraints: Any = None,
     statistics: Callable | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Verdict:
     """Test a kernel for a posterior, with no need for exact draws from it.
 
@@ -85,6 +93,8 @@ def geweke(
     `logdensity(position, data)`, if all the parts agree. `prior` is like the `exact` of
     `invariance`, and `constraints`, `statistics` and the comparison are as there; here that takes
     in the data too. Source: Geweke (2004), with `n` short chains in place of one long one.
+
+    Outside `jit` it computes in float64, unless `dtype` is "float32".
 
     >>> def careless(key, x, y):  # the mean should be y / 2
     ...     return y + 0.5**0.5 * jax.random.normal(key)
@@ -123,7 +133,7 @@ def _test(
                 check_key(key),
                 check_kernel("kernel", kernel),
                 source,
-                data,
+                inspection.data,
                 np.uint32(steps := check_count("steps", steps)),
                 logdensity=logdensity,
                 simulate=simulate,

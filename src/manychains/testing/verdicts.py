@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from manychains.core.arrays import as_arrays
+from manychains.core.calls import call
 from manychains.core.checks import check_callable
 from manychains.core.problems import warn
 from manychains.core.pytrees import PyTree, pytree, scalar_names, static
 from manychains.core.random import with_suitable_key
-from manychains.core.target import Target, call
+from manychains.core.target import Target
 from manychains.particles.priors import as_prior
 
 

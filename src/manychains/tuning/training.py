@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from manychains.core import scan
 from manychains.core.checks import (
@@ -17,10 +18,11 @@ from manychains.core.checks import (
     check_fraction,
     check_key,
 )
+from manychains.core.derivatives import refusing_derivative
+from manychains.core.entry import entry_point
 from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, brief, check_kernel, is_floating, map_kernels
 from manychains.core.layout import Layout
-from manychains.core.precision import rounding_doubts
 from manychains.core.problems import warn
 from manychains.core.pytrees import PyTree, find, is_traced, pytree, static
 from manychains.core.random import seed_from
@@ -38,6 +40,10 @@ from manychains.tuning.settings import free_settings, has_length, with_settings
 
 _CHAINS = 64
 _WEIGHT_RATE, _LOG_WEIGHT_LIMIT = 0.05, 10.0  # for the weight of the entropy
+_NO_DERIVATIVE = (
+    "the derivative of tune would hold every accept step fixed. For that of a finite run, use "
+    "mc.path_mean; to take the tuned kernel as a constant, apply jax.lax.stop_gradient to it"
+)
 
 
 @pytree
@@ -99,6 +105,7 @@ def _ending(series: Any, before: int = 0) -> float:
     return float(tenths[max(len(tenths) - 1 - before, 0)].mean())
 
 
+@entry_point
 def tune(
     key: jax.Array,
     logdensity: Callable,
@@ -116,6 +123,7 @@ def tune(
     horizon: int | None = None,
     max_seconds: float | None = None,
     progress: bool | str = "auto",
+    dtype: DTypeLike | None = None,
 ) -> Tuned:
     """Train a kernel's settings by gradient, starting from the values that it holds.
 
@@ -141,6 +149,7 @@ def tune(
         max_seconds: A time limit, outside `jit`. A run that it cuts short has the kernel as
             trained so far, and says so.
         progress: As for `sample`. Nothing is shown under `jit`.
+        dtype: "float32" to compute in 32 bits. Outside `jit` the default is float64.
 
     >>> tuned = mc.tune(jax.random.key(0), lambda x: -x**2 / 2, 0.0, mc.random_walk(0.1))
     >>> bool(2 < tuned.kernel.scale < 2.9)  # the best is 2.4
@@ -188,10 +197,10 @@ def tune(
             estimator=check_choice("estimator", estimator, (None, "pathwise", "score")),
             horizon=horizon,
         )
+    result = refusing_derivative(result, (launch, kernel, target_acceptance), _NO_DERIVATIVE)
     if pacer.cut_short:
         result = _cut_short(result, int(done), pacer.ending)
-    rounding = () if is_traced(result) else rounding_doubts(inspection, lambda: result.positions)
-    result = dataclasses.replace(result, _doubts=result._doubts + inspection.doubts + rounding)
+    result = dataclasses.replace(result, _doubts=result._doubts + inspection.doubts)
     if not is_traced(result):
         if not np.all(started):
             raise ValueError(
