@@ -39,11 +39,13 @@ def logdensity(slopes, signed):
 
 
 def each(data, **options):
-    return mc.sample_each(jax.random.key(0), logdensity, np.zeros(SIZE), data=data, **options).draws
+    options |= {"data": data, "dtype": "float32"}  # as the peers compute
+    return mc.sample_each(jax.random.key(0), logdensity, np.zeros(SIZE), **options).draws
 
 
 def loop(data):
     options = {"draws": -(-OURS["chains"] * OURS["draws"] // CHAINS), "progress": False}
+    options["dtype"] = "float32"
     key, init = jax.random.key(0), np.zeros(SIZE)
     return np.stack(
         [mc.sample(key, logdensity, init, data=x, **options).draws for x in data[:LOOPED]]

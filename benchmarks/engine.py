@@ -53,6 +53,7 @@ def random_walk(bits, target, steps=1000):
             ]
 
         options = {"kernel": mc.random_walk(0.75), "warmup": 0, "draws": steps}
+        options["dtype"] = f"float{bits}"
         compare(
             f"Random walk, float{bits}: BlackJAX / manychains",
             lambda: timed(theirs, KEY, starts)[0],

@@ -3,15 +3,14 @@
     python benchmarks/false_alarms.py [--seeds 8] [WORD ...]
 
 Each model of ordinary.py, or each that has one of the words in its name, is run from several
-seeds. They take turns at float32 and float64; --swap gives each the other. A run is right if
-every mean is within 4.5 of its standard errors of the known one.
+seeds, with JAX as users have it. A run is right if every mean is within 4.5 of its standard errors
+of the known one.
 """
 
 import argparse
 import warnings
 from collections import Counter
 
-import jax
 from ordinary import models
 
 import manychains as mc
@@ -23,23 +22,21 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", default=[""])
     parser.add_argument("--seeds", type=int, default=8)
-    parser.add_argument("--swap", action="store_true")
     options = parser.parse_args()
     warnings.simplefilter("ignore", mc.ReliabilityWarning)
 
     counts = Counter()
-    for index, (name, model) in enumerate(models().items()):
+    for name, model in models().items():
         if not any(word in name for word in options.words):
             continue
-        with jax.enable_x64(wide := bool((index + options.swap) % 2)):
-            print(f"{name}, float{64 if wide else 32}", flush=True)
-            for seed in range(options.seeds):
-                error = model.error(run := model.sample(seed))
-                right = bool(abs(error) < SIGMAS)
-                counts[right, bool(run.problems)] += 1
-                if run.problems or not right:
-                    starts = " | ".join(problem[:90] for problem in run.problems)
-                    print(f"  seed {seed}, {error:+.1f} errors out: {starts or 'no problem'}")
+        print(name, flush=True)
+        for seed in range(options.seeds):
+            error = model.error(run := model.sample(seed))
+            right = bool(abs(error) < SIGMAS)
+            counts[right, bool(run.problems)] += 1
+            if run.problems or not right:
+                starts = " | ".join(problem[:90] for problem in run.problems)
+                print(f"  seed {seed}, {error:+.1f} errors out: {starts or 'no problem'}")
 
     right, wrong = (counts[x, True] + counts[x, False] for x in (True, False))
     alarms = counts[True, True]

@@ -51,7 +51,7 @@ def compare(label: str, job: Callable, against: Callable, turns: int, clock: Cal
 
 def time_sensitivity(data: dict, *options) -> mc.Run:
     def fit() -> mc.Run:
-        return mc.sample(KEY, logistic, np.zeros(SIZE), data=data, progress=False)
+        return mc.sample(KEY, logistic, np.zeros(SIZE), data=data, progress=False, dtype="float32")
 
     @jax.jit
     @jax.grad

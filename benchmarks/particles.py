@@ -114,7 +114,9 @@ def blackjax_smc(prior, loglikelihood, move: str, steps: int, target_ess: float)
 
 def evidence(model, turns: int, peers: list[str]) -> None:
     prior, loglikelihood, exact = model()
-    runs = {"manychains": lambda key: mc.smc(key, prior, loglikelihood).log_evidence}
+    runs = {
+        "manychains": lambda key: mc.smc(key, prior, loglikelihood, dtype="float32").log_evidence
+    }
     for move in peers:
         steps, ess = PEERS[move]
         name = f"BlackJAX {move} x{steps}, ESS {ess}"

@@ -25,6 +25,7 @@ from manychains.adaptation.adapter import Window
 from manychains.adaptation.mass_matrix import MassMatrix
 from manychains.adaptation.schedule import Warmup
 from manychains.adaptation.step_size import StepSize
+from manychains.core.precision import Precision, computing_in
 
 SIZE = 10
 STARTS = np.random.default_rng(0).uniform(-2, 2, (16, SIZE))
@@ -180,7 +181,7 @@ def test_a_walled_target_needs_shorter_trajectories(monkeypatch):
 def test_chains_come_down_an_exponential_wall_by_themselves(bits, height, monkeypatch):
     starts = STARTS[:, :3].copy()
     starts[:3, 0] = height
-    with jax.enable_x64(bits == 64):
+    with computing_in(Precision.named(f"float{bits}")):
         run = mc.sample(
             KEY, log_gamma, mc.per_chain(starts), draws=400
         )  # with no word of a restart

@@ -21,6 +21,7 @@ from manychains.adaptation.candidates import Candidate, Hierarchy
 from manychains.adaptation.schedule import Warmup
 from manychains.core.layout import Layout
 from manychains.core.numerics import in_batches
+from manychains.core.precision import Precision, computing_in
 from manychains.core.target import Target
 from manychains.kernels.curvature import curvature_at
 from manychains.kernels.metric import Metric
@@ -267,7 +268,7 @@ def test_crossed_effects_need_more_than_a_diagonal_factor(monkeypatch):
 @pytest.mark.parametrize("name", ["SEPARATE", "CROSSED", "WALKS", "SPLINES"])
 def test_the_defaults_are_right_and_quick_on_every_seed(name, bits):
     model = copy.deepcopy(globals()[name])  # JAX remembers the precision it gave to a NumPy array
-    with jax.enable_x64(bits == 64):
+    with computing_in(Precision.named(f"float{bits}")):
         runs = [fit(model, "centred", seed, draws=None) for seed in range(5)]
     if (name, bits) == ("WALKS", 32):
         # Its necks are beyond float32. A chain may stick there, and for any length of time.

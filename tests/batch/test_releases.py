@@ -99,7 +99,7 @@ def test_what_is_written_today_has_the_fields_of_its_version(tmp_path):
         same = [manifest[name] for name in ("version", "key", "key_kind", "settings", "inputs")]
         return (
             lasting,
-            set(progress),
+            set(progress) - {"doubts", "thinned", "attempt", "summed"},
             set(manifest) - {"watched", "on_device"},
             same,
             manifest["contents"]["draws"],

@@ -1,4 +1,4 @@
-"""Data come in whole, or the result says what float32 did to it."""
+"""Data come in whole. In float32, the result says if they may not have."""
 
 import itertools
 
@@ -92,13 +92,13 @@ SLOW_ENTRIES = {
 
 
 @pytest.mark.parametrize("entry", [*ENTRIES, *(pytest.param(x, marks=slow) for x in SLOW_ENTRIES)])
-def test_rounding_is_reported_only_where_it_matters(entry):
+def test_data_that_are_read_and_lie_far_from_zero_are_reported(entry):
     def run(origin):
         data = {"t": origin + DAYS, "origin": np.full(100, origin), "y": HEIGHTS}
         return (ENTRIES | SLOW_ENTRIES)[entry](data | {"unused": 1e9 + DAYS})
 
     run(0.0)
-    with pytest.warns(mc.ReliabilityWarning, match="float64"):
+    with pytest.warns(mc.ReliabilityWarning, match="too little precision"):
         run(JULIAN)
 
 
@@ -108,14 +108,14 @@ def test_rounding_is_reported_once_and_stays_with_an_extended_run():
         run = ENTRIES["sample"](data | {"unused": 1e9 + DAYS})
         longer = run.extend(10)
     assert [x.category for x in caught].count(mc.ReliabilityWarning) == 2
-    (doubt,) = (problem for problem in run.problems if "float64" in problem)
+    (doubt,) = (problem for problem in run.problems if "too little precision" in problem)
     assert longer.problems.count(doubt) == 1 and not longer.converged
 
 
 @pytest.mark.parametrize("form", [np.asarray, jnp.asarray])
 def test_captured_data_are_checked_too(form):
     data = {"t": form(JULIAN + DAYS), "origin": jnp.array(JULIAN), "y": HEIGHTS}
-    with pytest.warns(mc.ReliabilityWarning, match="float64"):
+    with pytest.warns(mc.ReliabilityWarning, match="too little precision"):
         mc.run_chains(KEY, WALK, lambda a: tide(a, data), np.ones(16), 200)
 
 
@@ -124,11 +124,10 @@ def test_terms_that_cancel_are_reported():
     def logdensity(a, counts):
         return poisson.logpmf(counts, jnp.exp(a)).sum()
 
-    with pytest.warns(mc.ReliabilityWarning, match="rounding changes logdensity"):
+    with pytest.warns(mc.ReliabilityWarning, match="too little precision"):
         run = mc.sample(KEY, logdensity, 17.0, data=COUNTS)
     assert not run.converged
-    with jax.enable_x64(True):
-        assert mc.sample(KEY, logdensity, 17.0, data=COUNTS).converged
+    assert mc.sample(KEY, logdensity, 17.0, data=COUNTS, dtype="float64").converged
 
 
 def test_ordinary_data_compile_nothing_for_the_check():
@@ -158,8 +157,8 @@ def test_a_state_far_from_zero_is_reported():
             data=origin,
         )
 
-    run(3e3)
-    with pytest.warns(mc.ReliabilityWarning, match="float64"):
+    run(30.0)
+    with pytest.warns(mc.ReliabilityWarning, match="too little precision"):
         run(6e6)
 
 
@@ -175,8 +174,10 @@ def test_one_large_value_makes_no_false_ties(kind):
     test = mc.permutation_test(KEY, gap, (a, b), 20_000)
     assert abs(test.p_value - exact) < SIGMAS * test.standard_error
     a[-1] = 10**9
-    with pytest.warns(mc.ReliabilityWarning, match="changes the p-value"):
+    with pytest.warns(mc.ReliabilityWarning, match="too little precision"):
         mc.permutation_test(KEY, gap, (a, b), 20_000)
+    test = mc.permutation_test(KEY, gap, (a, b), 20_000, dtype="float64")
+    assert abs(test.p_value - exact) < SIGMAS * test.standard_error
 
 
 @pytest.mark.parametrize("unit", [1e-30, pytest.param(1e30, marks=slow)])
@@ -187,18 +188,9 @@ def test_abc_distances_have_any_scale(unit):
     arguments = KEY, d.Normal(), simulate, np.full(2, 1.5 * unit)
     fit = mc.abc.rejection(*arguments, quantile=0.002)
     assert abs(fit.draws.mean() - 1) < SIGMAS * (1 / 3 / 1000) ** 0.5
-    with pytest.warns(mc.ReliabilityWarning, match="underflow or overflow"):
-        squares = {"distance": lambda a, b: jnp.minimum(jnp.sum((a - b) ** 2), jnp.inf)}
-        mc.abc.mcmc(*arguments[2:], tolerance=unit, **squares)
-
-
-def test_the_check_leaves_the_users_arrays_as_jax_knew_them():
-    times = JULIAN + DAYS
-    keeper = jax.jit(lambda a: a * times)
-    keeper(1.0)
-    with pytest.warns(mc.ReliabilityWarning, match="float64"):
-        mc.bootstrap(KEY, lambda t: jnp.mean(jnp.cos(24 * t)), times, 50)
-    assert jax.jit(jnp.negative)(times).dtype == keeper(1.0).dtype == np.float32
+    squares = {"distance": lambda a, b: jnp.sum((a - b) ** 2), "dtype": "float64"}
+    fit = mc.abc.rejection(*arguments, quantile=0.002, **squares)
+    assert abs(fit.draws.mean() - 1) < SIGMAS * (1 / 3 / 1000) ** 0.5
 
 
 def test_frames_with_text_can_be_pooled():

@@ -144,7 +144,8 @@ def test_a_tuned_kernel_serves_the_pure_functions_in_32_bits():
     run = mc.sample(KEY, standard_normal, jnp.zeros(3))
     assert run.draws.dtype == np.float64
     again = jax.jit(lambda x: mc.run_chains(KEY, run.kernel, standard_normal, x, 500)[0])
-    assert (draws := again(run.draws[:, -1])).dtype == np.float32
+    draws = again(run.draws[:, -1])
+    assert draws.dtype == np.float32
     assert_moments(draws, 0, 1)
     assert run.extend(10).draws.dtype == np.float64
 

@@ -177,7 +177,7 @@ def test_vectors_are_mixed_and_transformed_whole():
         (lambda: d.Truncated(d.Dirichlet([1, 1]), 0, 1), "univariate"),
         (lambda: d.FromCdf(lambda x: x**2, 0, 2), "must rise from 0"),
         (lambda: d.FromQuantile(3), "function must be a function"),
-        (lambda: d.FromQuantile(np.log), "function must be written with JAX"),
+        (lambda: d.FromQuantile(np.log), "function .*which JAX cannot follow"),
         (lambda: d.FromTable([1, 2], [1, 1]).quantile(95), "p must lie between 0 and 1"),
         (lambda: d.FromTable([1, 2], [1]), "vectors of one length"),
         (lambda: d.Mixture([d.Normal()], [1, 1]), "weights must have an entry"),

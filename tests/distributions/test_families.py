@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from manychains import distributions as d
+from manychains.core.precision import Precision, computing_in
 
 KEY = jax.random.key(0, impl="philox4x32")
 N = 20_000
@@ -84,7 +85,7 @@ def test_quantiles_agree_with_scipy(index):
 @each_family
 @pytest.mark.parametrize("x64", [False, True])
 def test_two_million_draws_fit(ours, theirs, x64):
-    with jax.enable_x64(x64):
+    with computing_in(Precision.DOUBLE if x64 else Precision.SINGLE):
         assert fit(ours.sample(KEY, 2_000_000), theirs, bins=200) > LEVEL
 
 
@@ -134,7 +135,7 @@ def test_counts_that_could_overflow_are_refused(float32):
 
 @pytest.mark.parametrize("x64", [False, True])
 def test_a_tiny_gamma_shape_is_finite_and_fits(x64):
-    with jax.enable_x64(x64):
+    with computing_in(Precision.DOUBLE if x64 else Precision.SINGLE):
         draws = d.Gamma(1e-3).sample(KEY, N)
         assert np.all(np.isfinite(d.Gamma(1e-3).log_prob(draws)))
     edges = np.logspace(-35, -1, 12)  # the first bin holds the draws that underflow

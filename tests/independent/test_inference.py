@@ -223,7 +223,7 @@ def test_bootstrap_intervals_reach_their_coverage(method):
         (lambda: bootstrap(KEY, gap, [[1, 2], [3, 4]], N, paired=False), "got one array"),
         (lambda: bootstrap(KEY, jnp.mean, [1.0], N), "at least two rows"),
         (lambda: bootstrap(KEY, jnp.mean, [], N), "a row for each observation"),
-        (lambda: bootstrap(KEY, np.median, X, N), "statistic must be written with JAX"),
+        (lambda: bootstrap(KEY, np.median, X, N), "statistic .*which JAX cannot follow"),
         (lambda: bootstrap(KEY, jnp.mean, {"name": ["a", "b"]}, N), "name.*must hold numbers"),
         (lambda: monte_carlo_test(KEY, jnp.mean, X, jax.random.normal, N), "simulate must return"),
         (lambda: permutation_test(KEY, jnp.mean, X, N), "two samples or more"),

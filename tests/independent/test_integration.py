@@ -230,7 +230,7 @@ def test_score_controls_flag_one_slow_chain():
         (lambda: integrate(KEY, bell, [0, 0], [1, 1, 1], N), "one shape"),
         (lambda: integrate(KEY, bell, 0, 1, 0), "n must be at least"),
         (lambda: integrate(KEY, bell, 0, 1, N, method="sobel"), "Did you mean 'sobol'"),
-        (lambda: integrate(KEY, np.exp, 0, 1, N), "f must be written with JAX"),
+        (lambda: integrate(KEY, np.exp, 0, 1, N), "f .*which JAX cannot follow"),
         (lambda: integrate(KEY, lambda x: 1 if x > 0 else 0, 0, 1, N), "jnp.where"),
         (lambda: integrate(KEY, lambda x: None, 0, 1, N), "f must return real numbers"),
         (lambda: expectation(KEY, bell, stats.norm(), N), "distribution must have the methods"),

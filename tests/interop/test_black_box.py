@@ -30,7 +30,7 @@ def banana(x):
     return -(x[:, 0] ** 2) / 2 - (x[:, 1] - x[:, 0] ** 2) ** 2 / (2 * 0.1**2)
 
 
-def test_the_defaults_see_float64_and_take_few_evaluations(float32):
+def test_the_defaults_see_float64_and_take_few_evaluations(jax_defaults):
     calls = []
 
     def logdensity(p, data):
@@ -169,7 +169,7 @@ def test_an_exception_names_its_position_and_the_checkpoint_goes_on(tmp_path, ca
     np.testing.assert_array_equal(resumed.draws, call().draws)
     assert evaluations < len(seen)
     state["centre"] = 1
-    with pytest.raises(ValueError, match="black box has other values"):
+    with pytest.raises(ValueError, match="logdensity has other values"):
         call(checkpoint=tmp_path / "run")
 
 

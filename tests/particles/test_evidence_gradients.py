@@ -52,8 +52,10 @@ def test_the_evidence_reports_a_moving_support_and_keeps_its_value():
         prior = mc.distributions.Uniform(0, bound)
         return mc.smc(KEY, prior, lambda x: norm.logpdf(2, x, 1)).log_evidence
 
-    with pytest.warns(mc.ReliabilityWarning, match="support of the density moves"):
-        value, _ = jax.value_and_grad(estimate)(2.0)
+    with pytest.raises(ValueError, match="support of the density moves"):
+        jax.grad(estimate)(2.0)
+    value, slope = jax.jit(jax.value_and_grad(estimate))(2.0)
+    assert np.isnan(slope)
     assert float(value) == pytest.approx(float(estimate(2.0)), rel=1e-12)
 
 
@@ -134,10 +136,10 @@ def test_a_discrete_state_takes_its_gradient_from_log_transition():
     assert_replicates(slopes, jax.jit(jax.grad(forward))(point))
 
 
-def test_without_it_a_discrete_state_warns_of_what_moves_its_chances():
+def test_without_it_a_discrete_state_refuses_what_moves_its_chances():
     def estimate(chance, level):
         return mc.particle_filter(KEY, *SWITCHING, Y, data=(chance, level)).log_likelihood
 
     jax.eval_shape(jax.grad(estimate, 1), 0.1, 1.0)
-    with pytest.warns(mc.ReliabilityWarning, match="discrete part of the state"):
+    with pytest.raises(TypeError, match="discrete part of the state"):
         jax.eval_shape(jax.grad(estimate), 0.1, 1.0)

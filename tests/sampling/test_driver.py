@@ -164,7 +164,8 @@ def test_every_chain_is_in_one_group(chains, footprint):
 def test_run_chains_has_the_gradient_of_its_path():
     def spread(step_size):
         kernel = mc.hmc(step_size, steps=2)
-        return jnp.mean(mc.run_chains(KEY, kernel, standard_normal, jnp.ones((8, 2)), 3)[0] ** 2)
+        run = mc.run_chains(KEY, kernel, standard_normal, jnp.ones((8, 2)), 3, hold_accepts=True)
+        return jnp.mean(run[0] ** 2)
 
     both = jax.jit(jax.vmap(jax.value_and_grad(spread)))
     values, slopes = both(0.3 + jnp.array([-1e-6, 0, 1e-6]))

@@ -38,7 +38,7 @@ def test_an_improper_target_ends_with_a_diagnosis(kernel, float32):
 
 
 def test_a_huge_constant_in_float32_gets_a_precision_warning(float32):
-    with pytest.warns(mc.ReliabilityWarning, match="too little precision.*jax_enable_x64"):
+    with pytest.warns(mc.ReliabilityWarning, match="too little precision.*dtype="):
         run = mc.sample(KEY, lambda x: -(x**2) / 2 - 1e8, 0.0, draws=200)
     assert not run.converged
 
@@ -59,8 +59,7 @@ CORRELATED = np.linalg.cholesky(0.9999 + 0.0001 * np.eye(6))
 )
 def test_badly_shaped_normals_are_right_with_the_defaults(factor, start, bits):
     data = {"whitener": np.linalg.inv(factor), "mean": np.zeros(6)}
-    with jax.enable_x64(bits == 64):
-        run = mc.sample(KEY, normal_with, np.full(6, float(start)), data=data)
+    run = mc.sample(KEY, normal_with, np.full(6, float(start)), data=data, dtype=f"float{bits}")
     assert_moments(run.draws @ data["whitener"].T, 0, 1)
     assert run.stats["gradients"].mean() < 4
     assert np.linalg.matrix_rank(data["whitener"] @ run.kernel.metric.scale, tol=0.3) == 6

@@ -76,7 +76,9 @@ def unlike(x):
     ids=["mode", "zero", "shared", "walk", "slice", "nuts", "blocks"],
 )
 def test_parameters_of_any_size_work_beside_each_other(kernel, init, float32):
-    run = mc.sample(KEY, unlike, init, kernel=kernel)
+    with pytest.warns(mc.ReliabilityWarning, match="the data hold values"):  # the screen of SDS
+        run = mc.sample(KEY, unlike, init, kernel=kernel)
+    assert len(run.problems) == 1
     assert_moments(run.draws / SDS, 5, 1)
 
 

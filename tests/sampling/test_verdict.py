@@ -81,7 +81,7 @@ def test_a_parameter_that_never_moves_is_caught_under_keep():
 
 def test_only_a_parameter_is_faulted_for_varying_by_its_rounding(float32):
     def totals(x):
-        return {"x": x, "total": jnp.sum(jax.nn.softmax(x) * np.float32([[0.3], [7], [1e6]]), 1)}
+        return {"x": x, "total": jnp.sum(jax.nn.softmax(x) * np.float32([[0.3], [7], [1e4]]), 1)}
 
     def run(centre):
         options = {"kernel": mc.random_walk(1.4), "keep": totals, "data": centre}

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from exact import KEY, assert_mean, compilations, sample_quietly, standard_normal
-from manychains.runtime.widening import in_float64
 
 import manychains as mc
-from manychains.runtime import walls
+from manychains.runtime import positions
 
 slow = pytest.mark.slow
 
@@ -64,8 +63,13 @@ def test_a_wall_far_out_cuts_nothing_and_a_run_without_nans_is_not_searched():
 @pytest.fixture
 def visits(monkeypatch):
     """The step at which the search takes each of its draws."""
-    steps, positions_of = [], walls.positions_of
-    monkeypatch.setattr(walls, "positions_of", lambda x: steps.append(x.step) or positions_of(x))
+    steps, positions_of = [], positions.positions_of
+
+    def watched(chains, *read):
+        steps.extend([] if read else [chains.step])
+        return positions_of(chains, *read)
+
+    monkeypatch.setattr(positions, "positions_of", watched)
     return steps
 
 
@@ -108,26 +112,12 @@ def test_a_nan_gradient_is_named(kernel):
     assert place == 0.7 and "gradient of the log density is NaN" in cause
 
 
-def test_an_overflow_that_float64_would_mend_is_named(float32):
+def test_an_overflow_in_float32_is_named(float32):
     def softmax_by_hand(x):
         return jnp.log(jnp.exp(40 * x) / (1 + jnp.exp(40 * x))) - (x - 2) ** 2 / 2
 
     _, place, cause = wall(sample_quietly(KEY, softmax_by_hand, 1.0, kernel=WALK))
-    assert place == pytest.approx(np.log(np.finfo("f").max) / 40, abs=0.01) and "float64" in cause
-
-
-def test_float64_reaches_into_loops_branches_and_captured_arrays(float32):
-    terms = np.array([1e-9, 2e-9])
-
-    def lost(x):
-        def add(total, term):
-            return jax.lax.cond(term > 0, lambda: total + jax.nn.relu(term), lambda: total), None
-
-        total = jax.lax.scan(add, x, terms)[0]
-        return jax.lax.while_loop(lambda t: t > 0.5, lambda t: t - 1, total) * jnp.ones(2).sum()
-
-    assert lost(np.float32(1)) == 0
-    assert in_float64(lost, np.float32(1)) == pytest.approx(6e-9, rel=1e-5)
+    assert place == pytest.approx(np.log(np.finfo("f").max) / 40, abs=0.01) and "dtype=" in cause
 
 
 @pytest.mark.parametrize(("shape", "harmless"), [(3.0, True), (1.3, True), (1.0, False)])
@@ -142,15 +132,16 @@ def gamma(x, shape):
 
 
 @slow
-@pytest.mark.parametrize(("rate", "harmless"), [(2.0, True), (30.0, False)])
-def test_a_count_has_a_wall_where_it_overflows_and_none_where_it_ends(rate, harmless, float32):
+@pytest.mark.parametrize("rate", [2.0, 30.0])
+def test_a_count_has_no_wall_where_it_ends_nor_where_float32_would_overflow(rate, jax_defaults):
     def poisson(k):
         factorial = jnp.exp(jax.lax.lgamma(k + 1.0))
         return k * np.log(rate) - jnp.log(factorial) + 0 * jnp.sqrt(k) * factorial
 
     kernel = mc.metropolis_hastings(lambda key, k: k + jax.random.randint(key, (), -3, 4))
     run = sample_quietly(KEY, poisson, 3, kernel=kernel)
-    assert run.converged if harmless else "float64" in wall(run)[2]
+    assert run.converged
+    assert_mean(run.draws, rate)
 
 
 @slow
@@ -173,7 +164,7 @@ def test_mass_that_rounds_onto_a_bound_is_reported_if_it_matters(float32):
 
     for piled in (run(0.15), run(0.15, keep_draws=False)):
         assert not piled.converged
-        assert re.search("draws of x are as close to 1 as.*float64", piled.problems[0])
+        assert re.search("draws of x are as close to 1 as.*dtype=", piled.problems[0])
     jeffreys = run(0.5)
     assert jeffreys.stats["infinite"].any() and jeffreys.problems == ()
     assert_mean(jeffreys.draws, 0.5)

@@ -203,7 +203,7 @@ def test_a_second_derivative_warns():
             KEY, jnp.var, mc.random_walk(scale), standard_normal, np.ones(4), 2
         ).value
 
-    with pytest.warns(mc.ReliabilityWarning, match="Only the first derivative"):
+    with pytest.raises(TypeError, match="only the first derivative"):
         jax.eval_shape(jax.hessian(value), 1.0)
 
 

@@ -112,7 +112,7 @@ def test_errors_of_the_value_and_the_gradient_allow_for_autocorrelation():
     assert not means.problems
 
 
-def test_a_support_that_moves_is_reported_only_for_what_moves_it():
+def test_a_support_that_moves_is_refused_only_for_what_moves_it():
     draws = np.random.default_rng(0).uniform(0, 2, (4, 500))
 
     def mean(bound, tilt):
@@ -121,7 +121,7 @@ def test_a_support_that_moves_is_reported_only_for_what_moves_it():
 
         return mc.posterior_mean(lambda x: x, draws, logdensity).value
 
-    with pytest.warns(mc.ReliabilityWarning, match="support of the density moves"):
+    with pytest.raises(ValueError, match="support of the density moves"):
         jax.grad(mean)(2.0, 0.0)
     assert jax.grad(jax.jit(mean), 1)(2.0, 0.0) == pytest.approx(draws.var())
 

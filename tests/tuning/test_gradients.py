@@ -139,10 +139,11 @@ def rooted(x, power):
         pytest.param(lambda h: mc.mixture([mc.hmc(h, steps=3)]), id="hmc", marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")
 def test_run_chains_has_finite_gradients_when_proposals_leave_the_support(make):
     def outcome(inputs):
-        draws, stats = mc.run_chains(KEY, make(inputs[0]), rooted, np.ones(8), 10, inputs[1])
+        draws, stats = mc.run_chains(
+            KEY, make(inputs[0]), rooted, np.ones(8), 10, inputs[1], hold_accepts=True
+        )
         return draws.mean() + stats["acceptance"].mean(), stats["nan"].mean()
 
     both, point = jax.jit(jax.value_and_grad(outcome, has_aux=True)), np.array([1.0, 0.5])

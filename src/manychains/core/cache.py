@@ -26,7 +26,6 @@ from manychains.core.tracing import (
     abstract,
     afresh,
     chosen_precision,
-    full_precision,
     jit_is_off,
     traced_as_is,
 )
@@ -162,7 +161,7 @@ def run_compiled(
 
     def build() -> Callable:
         def run(*arrays: jax.Array) -> PyTree:
-            with afresh() if code.has_classes else full_precision():
+            with afresh():
                 return _to_trace.get()(arrays)  # so that JAX's caches never hold the functions
 
         run.__name__ = program.__name__

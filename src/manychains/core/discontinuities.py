@@ -39,6 +39,7 @@ _LEAST_JUMP, _ROUNDINGS = 0.01, 64  # of a function's spread over the draws; and
 _EVEN_DRAWS, _MOST_COORDINATES = 64, 32  # with the two extremes of each: 128 draws at most
 # Relative to each value. The small one is for a support that is narrow beside its distance from 0.
 _NUDGES = (-3e-2, -1e-4, 1e-4, 3e-2)
+_SHOVE = 1e3  # for a threshold that is tiny beside the spread of the draws
 
 
 def evenly_spaced(count: int, most: int = _EVEN_DRAWS) -> np.ndarray:
@@ -76,11 +77,7 @@ def moving_support(logdensity: Callable[[PyTree], jax.Array], draws: PyTree) -> 
         points = jax.tree.leaves(_outlying(draws))
 
         def inside(which: jax.Array, nudge: jax.Array) -> jax.Array:
-            nudged = list(inputs)
-            for number, place in enumerate(places):
-                value = inputs[place]
-                size = jnp.where(number == which, nudge, 0).astype(value.dtype)
-                nudged[place] = value + size * jnp.where(value == 0, 1, jnp.abs(value))
+            nudged = _nudged(inputs, places, which, nudge)
 
             def height(point: list[jax.Array]) -> jax.Array:
                 return jax.core.eval_jaxpr(program.jaxpr, nudged, *point)[0]
@@ -91,8 +88,7 @@ def moving_support(logdensity: Callable[[PyTree], jax.Array], draws: PyTree) -> 
             rows = lax.map(lambda nudge: inside(which, nudge), jnp.array((0, *_NUDGES)))
             return jnp.any(jnp.any(rows[:1] & ~rows, axis=1) & jnp.any(rows, axis=1))
 
-        each = jnp.arange(len(places))
-        return lax.map(lambda i: lax.cond(varying[i], moves, lambda _: False, i), each)
+        return _for_varying(moves, varying)
 
     flags = lax.cond(jnp.any(varying), search, lambda: jnp.zeros_like(varying))
     return _edges(MOVING_SUPPORT, flags, [program.consts[place] for place in places])
@@ -112,19 +108,58 @@ def moving_jumps(
     own = reals - set(range(len(program.consts)))
     steps = list(_steps(program.jaxpr, [{i} & reals for i in range(len(values))])[1])
     places = set().union(*(inputs for inputs in steps if inputs & own)) - (set() if follow else own)
-    if not (movers := [values[i] for i in sorted(places) if is_traced(values[i])]):
+    if not (moving := [place for place in sorted(places) if is_traced(values[place])]):
         return Edges({}, jnp.zeros(()))
-    varying = jnp.stack(list(map(is_differentiated, movers)))
+    varying = jnp.stack([is_differentiated(values[place]) for place in moving])
     constants, draws = lax.stop_gradient((program.consts, draws))
 
-    def row(point: Sequence[jax.Array]) -> jax.Array:
+    def row(point: Sequence[jax.Array], constants: Sequence[jax.Array] = constants) -> jax.Array:
         results = jax.core.eval_jaxpr(program.jaxpr, constants, *point)
         return jnp.concatenate([jnp.ravel(x) * 1.0 for x in results])
 
     def search() -> jax.Array:
-        return _has_jump(row, jax.tree.leaves(_outlying(draws)))
+        ends, least = _closing_in(row, jax.tree.leaves(_outlying(draws)))
 
-    return _edges(MOVING_JUMP, varying & lax.cond(varying.any(), search, lambda: False), movers)
+        def gaps(constants: Sequence[jax.Array]) -> jax.Array:
+            each = lax.map(lambda pair: jax.vmap(lambda x: row(x, constants))(pair), ends)
+            return jnp.abs(each[:, 0] - 2 * each[:, 1] + each[:, 2]) / least
+
+        before = gaps(constants)
+        found = jnp.isfinite(before) & (before > 1)
+
+        def leaves(which: jax.Array, nudge: jax.Array) -> jax.Array:
+            """Whether a jump has gone from its place once one of the inputs is nudged."""
+            after = gaps(_nudged(constants, moving, which, nudge))
+            return jnp.any(found & (after < _LEAST_JUMP * before))
+
+        def moves(which: jax.Array) -> jax.Array:
+            return lax.map(lambda nudge: leaves(which, nudge), jnp.array((*_NUDGES, _SHOVE))).any()
+
+        is_draw = np.isin(moving, list(own))
+        return jnp.where(
+            is_draw, found.any(), _for_varying(moves, varying & ~is_draw & found.any())
+        )
+
+    flags = lax.cond(varying.any(), search, lambda: jnp.zeros_like(varying))
+    return _edges(MOVING_JUMP, varying & flags, [values[place] for place in moving])
+
+
+def _nudged(
+    inputs: Sequence[jax.Array], places: Sequence[int], which: jax.Array, nudge: jax.Array
+) -> list[jax.Array]:
+    """With the input at `places[which]` changed by that share of itself, or of 1 if it is 0."""
+    nudged = list(inputs)
+    for number, place in enumerate(places):
+        if place < len(inputs):
+            value = inputs[place]
+            size = jnp.where(number == which, nudge, 0).astype(value.dtype)
+            nudged[place] = value + size * jnp.where(value == 0, 1, jnp.abs(value))
+    return nudged
+
+
+def _for_varying(test: Callable[[jax.Array], jax.Array], varying: jax.Array) -> jax.Array:
+    each = jnp.arange(len(varying))
+    return lax.map(lambda i: lax.cond(varying[i], test, lambda _: False, i), each)
 
 
 def _steps(jaxpr: Jaxpr, inputs: list[set[int]]) -> tuple[list[set[int]], list[set[int]]]:
@@ -163,34 +198,34 @@ def _is_step(equation: JaxprEqn) -> bool:
     return (name in _STEPPED or truncates) and is_floating(arrays[0])  # type: ignore[arg-type]
 
 
-def _has_jump(
+def _closing_in(
     row: Callable[[Sequence[jax.Array]], jax.Array], points: list[jax.Array]
-) -> jax.Array:
+) -> tuple[list[jax.Array], jax.Array]:
     """Halve the path from each point to the next, towards the larger second difference.
 
-    Only at a jump does that difference not vanish with the length of the path.
+    Only at a jump does that difference not vanish with the length of the path. The result is the
+    ends and the middle of each last piece, and the least difference there that counts as a jump.
     """
-    ends = lax.map(row, points)
-    spread = jnp.nanstd(jnp.where(jnp.isfinite(ends), ends, jnp.nan), axis=0)
-    least = _LEAST_JUMP * spread + _ROUNDINGS * jnp.finfo(ends.dtype).eps * jnp.abs(ends)
+    values = lax.map(row, points)
+    spread = jnp.nanstd(jnp.where(jnp.isfinite(values), values, jnp.nan), axis=0, keepdims=True)
+    least = _LEAST_JUMP * spread + _ROUNDINGS * jnp.finfo(values.dtype).eps * jnp.abs(values)
 
-    def along(path: tuple[list[jax.Array], list[jax.Array], jax.Array]) -> jax.Array:
-        def at(share: jax.Array) -> jax.Array:
+    def along(path: tuple[list[jax.Array], list[jax.Array], jax.Array]) -> list[jax.Array]:
+        def at(share: jax.Array) -> list[jax.Array]:
             pairs = zip(path[0], path[1], strict=True)
-            return row(
-                [a + share.astype(a.dtype) * (b - a) if is_floating(a) else a for a, b in pairs]
-            )
+            return [a + share.astype(a.dtype) * (b - a) if is_floating(a) else a for a, b in pairs]
 
-        def halve(carry: tuple, width: jax.Array) -> tuple[tuple, None]:
-            rows = lax.map(at, carry[0] + width * jnp.linspace(0, 1, 5))
+        def halve(left: jax.Array, width: jax.Array) -> tuple[jax.Array, None]:
+            rows = lax.map(lambda share: row(at(share)), left + width * jnp.linspace(0, 1, 5))
             bends = jnp.abs(rows[:3:2] - 2 * rows[1::2] + rows[2::2]) / path[2][None]
-            bends = jnp.where(jnp.isfinite(bends), bends, 0).max(axis=1).astype(width.dtype)
-            return (carry[0] + width / 2 * (bends[1] > bends[0]), bends.max()), None
+            bends = jnp.where(jnp.isfinite(bends), bends, 0).max(axis=1)
+            return left + width / 2 * (bends[1] > bends[0]), None
 
         widths = 0.5 ** jnp.arange(_HALVINGS, dtype=float)
-        return lax.scan(halve, (0 * widths[0], 0 * widths[0]), widths)[0][1] > 1
+        left = lax.scan(halve, 0 * widths[0], widths)[0]
+        return jax.vmap(at)(left + widths[-1] / 2 * jnp.linspace(0, 1, 3))
 
-    return lax.map(along, (points, [jnp.roll(x, 1, axis=0) for x in points], least)).any()
+    return lax.map(along, (points, [jnp.roll(x, 1, axis=0) for x in points], least)), least
 
 
 def _edges(why: str, flags: jax.Array, inputs: Sequence[jax.Array]) -> Edges:

@@ -29,6 +29,7 @@ _MOST_EQUATIONS = 10**6  # in finding out whether a stray index matters
 class _Stray(NamedTuple):
     sentence: str
     kind: str  # "clamped", "filled" or "dropped"
+    length: int  # of the axis
 
 
 def can_slip(jaxpr: Jaxpr) -> bool:
@@ -52,21 +53,21 @@ def slips_of_value(jaxpr: Jaxpr, inputs: Sequence[Value]) -> Iterator[Slip]:
             f"overflows its integers{place}, which wrap round. Give them as floats, or as int64 in "
             "data="
         )
-    strays = {stray.kind: stray.sentence for stray in reversed(screen.strays)}
+    strays = {x.kind: Slip(x.sentence, length=x.length) for x in reversed(screen.strays)}
     if "dropped" in strays:
-        yield Slip(strays.pop("dropped"))
+        yield strays.pop("dropped")
     if not strays:
         return
     # Padding is often read and then masked. So see whether what is read reaches the result.
     plain, moved = (outcome(jaxpr, inputs, shift) for shift in (0, 1))
     if plain is None or moved is None:
-        yield from map(Slip, {strays.get("clamped")} - {None})  # type: ignore[arg-type]
+        yield from [strays["clamped"]] if "clamped" in strays else []
     elif "clamped" in strays and not np.array_equal(plain, moved, equal_nan=True):
-        yield Slip(strays["clamped"], fatal=True)
+        yield strays["clamped"]._replace(fatal=True)
     elif "filled" in strays and np.isnan(plain).sum() > np.isnan(moved).sum():
-        yield Slip(strays["filled"], fatal=True)
+        yield strays["filled"]._replace(fatal=True)
     elif "clamped" in strays and not np.isfinite(plain).all():
-        yield Slip(strays["clamped"])
+        yield strays["clamped"]
 
 
 def outcome(jaxpr: Jaxpr, inputs: Sequence[Value], shift: int = 0) -> np.ndarray | None:
@@ -210,7 +211,7 @@ class _Evaluation:
             f"without a word. {remedy if worst == size else 'Check the indices and the shapes'}. "
             'If this is meant, say so with mode="clip", "fill" or "drop"'
         )
-        self.strays.append(_Stray(sentence, kind))
+        self.strays.append(_Stray(sentence, kind, size))
         return outside
 
     def _site(self, equation: JaxprEqn) -> Site:

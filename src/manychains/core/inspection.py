@@ -44,6 +44,7 @@ class Inspection:
         self.calls: Calls = {}
         self._series = self.data if series is None else series
         self._found: dict[str, str] = {}
+        self._read: dict[int, Value] = {}  # the arrays that the functions read, by their ids
         self._refusal: ValueError | None = None
 
     def __enter__(self) -> Self:
@@ -69,8 +70,7 @@ class Inspection:
     def _rounding(self) -> list[str]:
         """A screen of the numbers that are held in float32, which by default are none."""
         if precision.chosen() is precision.Precision.SINGLE:
-            constants = [call.program.consts for call in self.calls.values()]
-            held = jax.tree.leaves((self.data, self._series, constants))
+            held = [*self._read.values()]
             doubt = _COARSE.format("the data hold", 'Leave out dtype="float32"')
         else:
             held = [x for call in self.calls.values() for x in call.rounded]
@@ -103,10 +103,22 @@ class Inspection:
             [value(*pair, row) for pair in zip(call.sources, shapes, strict=True)]
             for row in (self._rows() if by_row else [[]])
         ]
+        if precision.chosen() is precision.Precision.SINGLE:
+            self._note_what_is_read(call, given)
         for slip in _slips(call, cases if given is None else [known(given)]):
             if slip.fatal:
                 self.refuse(f"{call.name} {slip.sentence}")
             self._found.setdefault(slip.sentence, call.name)
+
+    def _note_what_is_read(self, call: Call, given: Sequence[Any] | None) -> None:
+        """A table may hold large numbers, such as identifiers, that no function reads."""
+        wholes = {"data": self.data, "row": self._series}
+        leaves = {(k, i): x for k in wholes for i, x in enumerate(jax.tree.leaves(wholes[k]))}
+        inputs = given or [leaves.get(source) for source in call.sources]  # type: ignore[arg-type]
+        used = {id(x) for step in call.program.eqns for x in step.invars}
+        pairs = zip(call.program.jaxpr.invars, inputs, strict=True)
+        arrays = [*call.program.consts, *(x for name, x in pairs if id(name) in used)]
+        self._read |= {id(x): x for x in arrays}
 
 
 def _slips(call: Call, cases: Sequence[Sequence[Value]]) -> list[Slip]:

@@ -94,7 +94,7 @@ def in_working_dtype(tree: PyTree) -> PyTree:
 
 def is_coarse_in_float32(array: object) -> bool:
     """Whether the values are very large, very small, or far from 0 beside their spread."""
-    if not isinstance(array, np.ndarray) or array.dtype.kind != "f" or not array.size:
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "if" or not array.size:
         return False
     rows = np.atleast_1d(array)
     rows = np.ma.masked_invalid(rows[:: -(-len(rows) // _SCREENED)].astype(float))

@@ -22,6 +22,7 @@ class Slip(NamedTuple):
 
     sentence: str
     fatal: bool = False
+    length: int = 0  # of the axis on which an index strays
 
 
 class Site(NamedTuple):

@@ -28,7 +28,7 @@ _LOG_SCALE_VARIANCE = 0.3  # that one step size can follow: a factor of 3 at two
 
 
 def terms(stats: Info, rise: Callable[[Array], Array]) -> dict[str, Array]:
-    """What each draw adds to the sums. `rise` gives a statistic less the other chains' mean of it."""
+    """What each draw adds to the sums. `rise` takes the other chains' mean from a statistic."""
     rises = rise(stats["logdensity"])
     usable = {name for name, values in stats.items() if values.shape == rises.shape}
     found = {SPREAD: rise(stats["energy"]) ** 2} if "energy" in usable else {}

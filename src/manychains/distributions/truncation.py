@@ -14,6 +14,7 @@ from manychains.distributions.base import (
     check_order,
     family,
     on_support,
+    public,
 )
 from manychains.distributions.counts import as_count
 from manychains.distributions.incomplete import Tails
@@ -45,13 +46,16 @@ class Truncated(Univariate):
         self._check(lower=check_numbers, upper=check_numbers)
         check_order(self.lower, self.upper + self._discrete)
         if not is_traced(self):
-            log_mass = _evaluate(self, "_kept", self._as_floats(self.upper))
-            if not is_traced(log_mass) and not np.all(np.isfinite(log_mass)):
-                raise ValueError(
-                    f"{self.distribution} has no mass between lower={self.lower} and "
-                    f"upper={self.upper} that {self._dtype} can resolve. Widen the interval, or "
-                    'turn on 64 bits with jax.config.update("jax_enable_x64", True)'
-                )
+            self._check_mass()
+
+    @public
+    def _check_mass(self) -> None:
+        log_mass = _evaluate(self, self._as_floats(self.upper), "_kept")
+        if not is_traced(log_mass) and not np.all(np.isfinite(log_mass)):
+            raise ValueError(
+                f"{self.distribution} has no mass between lower={self.lower} and "
+                f"upper={self.upper} that {self._dtype} can resolve. Widen the interval"
+            )
 
     @property
     def _discrete(self) -> bool:  # type: ignore[override]

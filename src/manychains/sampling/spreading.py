@@ -59,6 +59,10 @@ def _spread_whole(start: PyTree, offsets: jax.Array, roles: PyTree, target: Targ
     """Anywhere in the declared range, and then back towards `start` until that is possible."""
     part, allowed = (_part(tree, roles, Role.WHOLE) for tree in (start, target.constraints))
     leaves, structure = jax.tree.flatten(part)
+    # A start outside its range is left there, to be refused.
+    inside = jnp.array(
+        [own.contains(x) for own, x in zip(jax.tree.leaves(allowed), leaves, strict=True)]
+    ).all()
     pieces = lax.split(offsets, [leaf.size for leaf in leaves])
 
     def moved(leaf: jax.Array, own: Integers, offset: jax.Array, share: jax.Array) -> jax.Array:
@@ -73,7 +77,7 @@ def _spread_whole(start: PyTree, offsets: jax.Array, roles: PyTree, target: Targ
         return leaf ^ (jump != 0) if leaf.dtype == bool else leaf + jump.astype(leaf.dtype)
 
     def place(tries: jax.Array) -> PyTree:
-        share = 0.5 ** tries.astype(offsets.dtype)
+        share = jnp.where(inside, 0.5 ** tries.astype(offsets.dtype), 0)
         triples = zip(leaves, jax.tree.leaves(allowed), pieces, strict=True)
         return _joined(start, structure.unflatten([moved(*one, share) for one in triples]))
 

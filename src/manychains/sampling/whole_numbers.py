@@ -120,17 +120,19 @@ class _Density:
         """The values at which nothing is read from beyond the end of an array."""
         start = int(self.start[place].flat[0])
 
-        def strays(value: int) -> bool:
-            inputs = self._inputs(call, place, value)
-            return any(slip.fatal for slip in slips_of_value(call.program.jaxpr, inputs))
+        def overrun(value: int) -> int:
+            """The length of an array that is read beyond its end, or 0."""
+            slips = slips_of_value(call.program.jaxpr, self._inputs(call, place, value))
+            return next((slip.length for slip in slips if slip.fatal), 0)
 
         def last(way: int) -> float:
-            steps = bisect.bisect_left(range(_REACH), True, key=lambda n: strays(start + way * n))
+            steps = bisect.bisect(range(_REACH), 0, key=lambda n: overrun(start + way * n))
             return start + way * (np.inf if steps == _REACH else max(steps - 1, 0))
 
         lower, upper = last(-1), last(1)
         if np.isinf(upper - lower):
             return lower, upper
-        # Negative indices count from the end, so that range reads each entry twice.
-        middle = np.ceil((lower + upper) / 2)
-        return (middle, upper) if start >= middle else (lower, middle - 1)
+        # A negative index counts from the end, so that range reads the array twice over.
+        period = overrun(int(upper) + 1)
+        period = period if 0 < period <= upper - lower else (upper - lower + 1) // 2
+        return (lower + period, upper) if start >= lower + period else (lower, upper - period)
