@@ -22,6 +22,11 @@ KEY = jax.random.key(0)
 RESAMPLES = 9999  # SciPy's default
 
 
+def dtype() -> str:
+    """That in which JAX's own functions compute."""
+    return jnp.result_type(float).name
+
+
 def race(title: str, turns: int, ours: Callable[[], object], **peers: Callable[[], object]) -> None:
     (first, *_), times = take_turns([ours, *peers.values()], turns)
     line = f"{title:38} {1e3 * np.median(times[0]):7.1f} ms (first call {first:.1f} s)"
@@ -49,7 +54,7 @@ def bootstraps(turns: int) -> None:
     from scipy import stats
 
     def our_interval(statistic, sample):
-        return bootstrap(KEY, statistic, sample, RESAMPLES).interval(method="bca")
+        return bootstrap(KEY, statistic, sample, RESAMPLES, dtype=dtype()).interval(method="bca")
 
     rng = np.random.default_rng(0)
     for rows in (100, 1000):
@@ -72,7 +77,7 @@ def gammas(turns: int, size: int = 500_000) -> None:
         race(
             f"{size:,} gamma draws, shape {shape}",
             turns,
-            partial(Gamma(shape).sample, KEY, size),
+            partial(Gamma(shape).sample, KEY, size, dtype=dtype()),
             JAX=partial(jax_gamma, KEY, shape),
             JAX_Philox=partial(jax_gamma, jax.random.key(0, impl="philox4x32"), shape),
             NumPy=partial(rng.standard_gamma, shape, size, dtype),
@@ -80,7 +85,9 @@ def gammas(turns: int, size: int = 500_000) -> None:
 
 
 def pi(n: int = 10**9) -> None:
-    elapsed, estimate = timed(integrate, KEY, lambda x: x @ x < 1, [-1, -1], [1, 1], n)
+    elapsed, estimate = timed(
+        integrate, KEY, lambda x: x @ x < 1, [-1, -1], [1, 1], n, dtype=dtype()
+    )
     megabytes = peak_megabytes()
     print(f"pi from {n:,} points: {estimate}, {elapsed:.1f} s, peak memory {megabytes:.0f} MB")
 

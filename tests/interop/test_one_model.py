@@ -6,7 +6,7 @@ import numpyro
 import numpyro.distributions as dist
 import pymc as pm
 import pytest
-from exact import KEY, SIGMAS, assert_replicates
+from exact import KEY, SIGMAS, assert_replicates, sample_quietly
 from scipy import special, stats
 
 import manychains as mc
@@ -178,8 +178,8 @@ def test_shares_that_underflow_spoil_neither_terms_nor_evidence():
     with pm.Model():
         pm.Multinomial("y", 8, pm.Dirichlet("w", weights), observed=counts)
         model = mc.from_pymc()
-    run = mc.sample(KEY, **model)
-    assert (run.draws["w"] == 0).any()
+    run = sample_quietly(KEY, **model)  # it cautions that so small a share has a heavy tail
+    assert run.converged and (run.draws["w"] == 0).any()
     terms = run.to_arviz(log_likelihood=True).log_likelihood["y"]
     np.testing.assert_allclose(terms, special.xlogy(counts, run.draws["w"]).sum(-1) + np.log(56))
     found = mc.log_evidence(KEY, run.draws, **model)

@@ -15,8 +15,10 @@ from manychains.core.checks import check_count
 from manychains.core.machine import memory_limit
 from manychains.core.pytrees import PyTree
 from manychains.core.tracing import jit_is_off
+from manychains.runtime import sharded_philox
 
 AXIS = "chains"
+sharded_philox.mend()
 
 
 @dataclass(frozen=True)
@@ -144,20 +146,6 @@ def _is_on_mesh(leaf: object) -> bool:
 
 def _mesh(devices: list[jax.Device]) -> Mesh:
     return jax.sharding.Mesh(np.array(devices), (AXIS,))
-
-
-@contextlib.contextmanager
-def able_partitioner(mesh: Mesh | None) -> Iterator[None]:
-    """Lower and compile within this. In JAX 0.10, Shardy fails on the `mulhi` in Philox."""
-    flag = "jax_use_shardy_partitioner"
-    avoid = mesh is not None and jax.__version_info__ < (0, 12) and getattr(jax.config, flag)
-    if avoid:
-        jax.config.update(flag, False)
-    try:
-        yield
-    finally:
-        if avoid:
-            jax.config.update(flag, True)
 
 
 def _listed(devices: object) -> list[jax.Device]:

@@ -26,7 +26,7 @@ from manychains.core.target import Target
 from manychains.core.tracing import full_precision, jit_is_off
 from manychains.kernels.curvature import curvature_at
 from manychains.kernels.vector import VectorState, usable
-from manychains.runtime.devices import AXIS, able_partitioner
+from manychains.runtime.devices import AXIS
 from manychains.runtime.model import Model
 from manychains.runtime.rewriting import rewritten_for_cpu
 
@@ -112,9 +112,8 @@ class Program:
         specs = (chunk, whole, chains, whole), (chunk, chains)
         advance = self._jit(self._advance, *specs, donate_argnums=0)
         counters = make_counters(np.zeros(2, np.uint32), 0)
-        with able_partitioner(self.mesh):
-            lowered = advance.lower(self.shapes, kernel, states, data, counters)
-            return self.executables.setdefault(signature(kernel), self._compiled(lowered))
+        lowered = advance.lower(self.shapes, kernel, states, data, counters)
+        return self.executables.setdefault(signature(kernel), self._compiled(lowered))
 
     def advance(self, executable: Callable, *arguments: PyTree, receive: Callable) -> PyTree:
         """Run on (kernel, states, data, counters), and return the new states.
@@ -315,6 +314,6 @@ def jit_with(options: dict, function: Callable[..., T]) -> Callable[..., T]:
 
 def quick(options: dict) -> dict:
     """For a function that runs once, optimising costs more than it saves."""
-    # XLA's older emitters, which JAX 0.12 no longer has, take a third of the time.
-    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
+    # XLA's older emitters, which JAX 0.11 no longer has, take a third of the time.
+    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
     return options and {"xla_backend_optimization_level": 0} | older

@@ -20,7 +20,7 @@ from manychains.diagnostics.histogram import BINS, Grid
 from manychains.kernels.vector import usable
 from manychains.runtime import device_sums
 from manychains.runtime.device_sums import SPLIT, GroupSums
-from manychains.runtime.devices import AXIS, able_partitioner
+from manychains.runtime.devices import AXIS
 from manychains.runtime.program import Program, make_counters, signature
 from manychains.runtime.store import Contents
 
@@ -95,9 +95,8 @@ class ResidentProgram(Program):
             sums = SPLIT if plan.summing else whole
             outputs = chains, sums, chains if plan.summing else chunk, chunk
             sample = functools.partial(self._sample, plan)
-            with able_partitioner(self.mesh):
-                jitted = self._jit(sample, (whole, chains, sums, whole, whole), outputs)
-                self.executables[key] = self._compiled(jitted.lower(*arguments))
+            jitted = self._jit(sample, (whole, chains, sums, whole, whole), outputs)
+            self.executables[key] = self._compiled(jitted.lower(*arguments))
         return self.executables[key]
 
     @property

@@ -18,7 +18,6 @@ from manychains.core.starts import PerChain, as_starts
 from manychains.core.target import Target
 from manychains.core.tracing import afresh_if_traced, traced_as_is
 from manychains.kernels.roles import promote
-from manychains.runtime.devices import able_partitioner
 from manychains.runtime.model import Model
 from manychains.runtime.placement import Placement
 from manychains.runtime.program import Program, compiled_meanwhile, make_counters, quick, signature
@@ -109,7 +108,7 @@ def _program(
         options = placement.compiler_options(model.expense(data).footprint, precise)
         some = placement.share(positions, placement.groups[0])
         kind = ResidentProgram if placement.hardware.resident else Program
-        with able_partitioner(mesh), progress.compiling():
+        with progress.compiling():
             model.programs[variant] = kind(model, kernel, some, data, thins, options, mesh)
     return model.programs[variant]
 
