@@ -1,6 +1,5 @@
 """The one door by which the user's functions are called, and the record of each call."""
 
-import collections
 import contextlib
 import contextvars
 import functools
@@ -10,23 +9,16 @@ from typing import Any, Protocol
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
 from manychains.core.arrays import as_data
 from manychains.core.context import setting
-from manychains.core.fingerprints import Fingerprint, fingerprint
 from manychains.core.pytrees import PyTree, T, is_traced
-from manychains.core.tracing import abstract, afresh, afresh_if_traced, jit_is_off, traced_as_is
+from manychains.core.retracing import Trace, repeats, retraced
+from manychains.core.tracing import abstract, afresh_if_traced, jit_is_off
 from manychains.core.weak import Weak, identity, strongly
 from manychains.core.widening import in_working_precision
 
 Source = tuple[str, int]  # a label, such as "data", and a place among its leaves
-
-# A coin or a die may well repeat itself, so a short function is traced several times more: for
-# about so many steps in all, and so often at most.
-_STEPS_REPEATED, _MOST_REPEATS = 100, 12
-_repeated = collections.deque[Hashable](maxlen=64)  # the latest that did, so need not again
-_RESULT = "the function's result"
 
 
 class Call:
@@ -35,7 +27,8 @@ class Call:
     def __init__(self, name: str, function: Callable, arguments: Sequence[PyTree]) -> None:
         self.name, self.function, self.examples = name, Weak(function), abstract(arguments)
         self.sources = [_labels.get().get(id(leaf)) for leaf in jax.tree.leaves(arguments)]
-        self.program, self.result, self.fingerprint, self.rounded = _traced(function, self.examples)
+        self.trace = _traced(function, self.examples)
+        self.program = self.trace.program
         self.findings: dict[Hashable, Any] = {}  # of those who inspect it
 
     def is_current(self) -> bool:
@@ -43,22 +36,15 @@ class Call:
         if (function := self.function.get()) is None:
             return True
         try:
-            return _traced(function, self.examples)[2] == self.fingerprint
+            return _traced(function, self.examples).fingerprint == self.trace.fingerprint
         except Exception:  # which the method will meet again, and explain
             return False
 
     @functools.cached_property
     def repeats(self) -> bool:
-        """False if the function takes random numbers from outside JAX, which tracing freezes."""
-        if not self.fingerprint.digest or self.function.get() is None:
-            return True
-        if (mark := (self.function.identity, self.fingerprint.digest)) in _repeated:
-            return True
-        count = np.clip(_STEPS_REPEATED // (len(self.program.eqns) + 1), 1, _MOST_REPEATS)
-        again = (_traced_anew(self.function.get(), self.examples)[2] for _ in range(count))
-        if repeats := all(own.digest == self.fingerprint.digest for own in again):
-            _repeated.append(mark)
-        return repeats
+        with unrecorded():
+            function = self.function.get()
+            return function is None or repeats(function, self.examples, self.trace)
 
 
 Calls = dict[Hashable, Call]
@@ -148,29 +134,14 @@ def _file(key: Hashable, own: Call) -> None:
         watcher.look_at(key, own)
 
 
-_Trace = tuple[ClosedJaxpr, PyTree, Fingerprint, list]
-
-
-def _traced(function: Callable, examples: Sequence[PyTree]) -> _Trace:
-    if (traces := _traces.get()) is None:
-        return _traced_anew(function, examples)
+def _traced(function: Callable, examples: Sequence[PyTree]) -> Trace:
     leaves, structure = jax.tree.flatten(examples)
     key = identity(function), jax.enable_x64.value, structure, *leaves
-    if key not in traces:  # holding the function, so that its id cannot pass to another
-        traces[key] = function, _traced_anew(function, examples)
+    traces = {} if (shared := _traces.get()) is None else shared
+    if key not in traces:
+        with unrecorded():  # and holding the function, so that its id cannot pass to another
+            traces[key] = function, retraced(function, examples)
     return traces[key][1]
-
-
-def _traced_anew(function: Callable, examples: Sequence[PyTree]) -> _Trace:
-    """The program, its result's shapes, its fingerprint, and any constants held in 32 bits."""
-    rounded: list = []
-
-    def run(*arguments: PyTree) -> PyTree:
-        return as_data(in_working_precision(function, *arguments, report=rounded.extend), _RESULT)
-
-    with unrecorded(), afresh():
-        program, result = traced_as_is(run, *examples)
-        return program, result, fingerprint(program), rounded
 
 
 def _explained(name: str, function: Callable[..., T], *arguments: PyTree) -> T:

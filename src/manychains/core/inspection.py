@@ -73,7 +73,7 @@ class Inspection:
             held = [*self._read.values()]
             doubt = _COARSE.format("the data hold", 'Leave out dtype="float32"')
         else:
-            held = [x for call in self.calls.values() for x in call.rounded]
+            held = [x for call in self.calls.values() for x in call.trace.rounded]
             whose = "a function that can be traced only in 32 bits captures"
             doubt = _COARSE.format(whose, "Give them as data=")
         return [doubt] if any(map(precision.is_coarse_in_float32, known(held))) else []

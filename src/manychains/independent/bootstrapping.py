@@ -176,7 +176,7 @@ def bootstrap(
 
 
 def _digest_of(statistic: BoundFunction, sample: PyTree) -> str:
-    return Call(statistic.name, statistic.function, [sample]).fingerprint.digest
+    return Call(statistic.name, statistic.function, [sample]).trace.fingerprint.digest
 
 
 def _check_rows(sample: PyTree, paired: bool) -> PyTree:

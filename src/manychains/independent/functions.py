@@ -47,7 +47,7 @@ def bind(
     extra = () if data is None else (as_data(data),)
     with standing_for("data", extra):
         traced = traced_call(name, function, example, *extra)
-    result = traced.result
+    result = traced.trace.result
     leaves = jax.tree.leaves(result)
     if not leaves or any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
         raise TypeError(f"{name} must return real numbers; got {result}")

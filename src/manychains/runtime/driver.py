@@ -52,7 +52,9 @@ class Chains:
     doubts: tuple[str, ...] = ()  # what was found wrong before any step
     functions: tuple[Callable | None, ...] = ()  # the user's, which the program holds weakly
     boxes: tuple[BlackBox, ...] = ()  # that those functions call
-    plain: Callable[[], "Chains"] | None = None  # begins again without sufficient statistics
+    # With sufficient statistics: whether they hold at some positions, and a start without them.
+    statistics_hold: Callable[[PyTree], bool] | None = None
+    plain: Callable[[], "Chains"] | None = None
     attempt: int = 0  # how far the run is through its chances to drop its draws and go back
     origins: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # see `Case`
     shared: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # starts, by name

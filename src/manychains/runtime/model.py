@@ -21,7 +21,7 @@ from manychains.core.tracing import abstract, jit_is_off, traced_as_is
 from manychains.diagnostics.parameters import Watched
 from manychains.kernels.roles import promote, roles_of
 from manychains.runtime.sketch import row_dtype, spacings
-from manychains.runtime.sufficient import Sufficient, Summarised, agree
+from manychains.runtime.sufficient import Sufficient, Summarised
 
 
 class Model:
@@ -57,17 +57,6 @@ class Model:
         if sufficient is None or (statistics := sufficient.statistics(data)) is None:
             return data
         return Summarised(data, statistics)
-
-    def statistics_hold(self, data: Summarised, positions: PyTree) -> bool:
-        """Whether the density from the statistics is the user's own, at positions along an axis."""
-
-        def both(positions: PyTree, data: Summarised) -> tuple[jax.Array, jax.Array]:
-            targets = self.target(data), self.target(data.data)
-            return jax.lax.map(lambda x: tuple(own.logdensity(x) for own in targets), positions)
-
-        if "both" not in self.programs:
-            self.programs["both"] = jax.jit(both)
-        return agree(*jax.device_get(self.programs["both"](positions, data)))
 
     def expense(self, data: PyTree) -> Expense:
         if isinstance(data, Summarised) and self._sufficient is not None:

@@ -25,7 +25,6 @@ from manychains.runtime.quadratics import Quadratic, Reading, Square, Term, Valu
 _ENTRY_WORK = 0.5  # of an entry of R, in the unit of `Term.work`: it must at least halve the work
 _ROUNDINGS = 1000  # by which a sum may differ from the rows' own, relative to their sizes
 _BLOCK_NUMBERS = 2**18  # in the rows of X that are held at once
-_NATS = 0.01  # by which the density may differ at a draw: far too little for any run to show
 
 
 @pytree
@@ -39,12 +38,6 @@ class Summarised:
 
 def plain_data(data: PyTree) -> PyTree:
     return data.data if isinstance(data, Summarised) else data
-
-
-def agree(summed: np.ndarray, own: np.ndarray) -> bool:
-    """Of log densities at the same positions. A sum over rows has some dozens of roundings."""
-    rounding = 32 * np.finfo(own.dtype).eps
-    return np.allclose(summed, own, rtol=rounding, atol=_NATS, equal_nan=True)
 
 
 class Sufficient:

@@ -7,6 +7,8 @@ import itertools
 import time
 from typing import Any, NamedTuple
 
+import jax
+
 from manychains.adaptation.adaptive import detach
 from manychains.core import precision
 from manychains.core.black_box import hosting
@@ -24,6 +26,7 @@ from manychains.runtime.positions import further_draws
 from manychains.runtime.progress import Progress
 from manychains.runtime.scene import sets_scene
 from manychains.runtime.signals import Interrupts
+from manychains.runtime.statistics_check import MOST_COMPARED
 from manychains.runtime.store import Store
 from manychains.sampling.run import Run, Workings
 from manychains.sampling.stopping import Goal
@@ -31,9 +34,6 @@ from manychains.storage.checkpoints import Checkpoint
 from manychains.storage.snapshots import warmup_steps
 
 _TRIALS = 600, 1200, 2400  # draws of each chain, of which a fair fit needs about 200 to converge
-# Sufficient statistics are checked at so many further draws of each chain, unless the rows make
-# that more than this much work: about 10 ms.
-_CHECKED_DRAWS, _CHECKED_WORK = 8, 1e7
 
 
 class _Reached(NamedTuple):
@@ -105,7 +105,7 @@ def _pursue(
         chains, verdict, attempt = reached.chains, reached.verdict, FINAL
         late = time.monotonic() > goal.deadline or bool(shared and shared.received)
         late = hosts.largest(late)[0]
-        if not _statistics_hold(chains):
+        if not _statistics_hold(chains, store):
             progress.note("sufficient statistics miss the density, so the run will begin again")
             chains = chains.given_up()
         elif on_trial and (verdict.table.converged or late):
@@ -134,14 +134,20 @@ def _news(chains: Chains, diverged: bool) -> str:
     return "trajectories have diverged" if surprised else ""
 
 
-def _statistics_hold(chains: Chains) -> bool:
-    """Whether any sufficient statistics give the user's own density where the chains now roam."""
-    if chains.plain is None:
+def _statistics_hold(chains: Chains, store: Store) -> bool:
+    """Whether any sufficient statistics give the user's own density at the draws."""
+    if chains.statistics_hold is None:
         return True
-    model, hosts = chains.program.model, chains.placement.hosts
-    rounds = min(_CHECKED_DRAWS, int(_CHECKED_WORK / (model.work * chains.placement.chains)))
-    positions = further_draws(chains, rounds * chains.warmup.done, spacing=1)
-    return not hosts.largest(not model.statistics_hold(chains.summarised, positions))[0]
+    if (seen := store.sketch.positions(store.length, store.length)).complete:
+        count = seen.values.shape[0] * seen.values.shape[1]
+        leaves = [
+            x.reshape(count, *leaf.shape).astype(leaf.dtype) for leaf, x in seen if not leaf.kept
+        ]
+        positions = jax.tree.structure(chains.program.model.roles).unflatten(leaves)
+    else:
+        rounds = (MOST_COMPARED - 1) // chains.placement.chains * chains.warmup.done
+        positions = further_draws(chains, rounds, spacing=1)
+    return not chains.placement.hosts.largest(not chains.statistics_hold(positions))[0]
 
 
 def _reach(

@@ -40,6 +40,7 @@ from manychains.runtime.program import signature
 from manychains.runtime.progress import Progress
 from manychains.runtime.resident import ResidentChains
 from manychains.runtime.scene import sets_scene
+from manychains.runtime.statistics_check import comparison
 from manychains.runtime.store import MemoryStore, SummingStore
 from manychains.runtime.sufficient import Summarised
 from manychains.sampling import starts
@@ -189,7 +190,8 @@ def sample(
 
         def begin(read: PyTree) -> Chains:
             """Chains whose steps `read` the data, or their sufficient statistics."""
-            cost = model.expense(read)
+            cost, summed = model.expense(read), isinstance(read, Summarised)
+            check = comparison(model, start, read) if summed else None
             context = Context(*cost, branches=not hardware.resident, curvature=not boxes)
             kernel = given if warmup == 0 else attach(given, context)
             leaves, structure = jax.tree.flatten(kernel.prepare(start, model.target(data)))
@@ -208,7 +210,8 @@ def sample(
             spread = not (callable(init) or isinstance(init, PerChain))
             return dataclasses.replace(
                 begun,
-                plain=functools.partial(begin, data) if isinstance(read, Summarised) else None,
+                plain=functools.partial(begin, data) if summed else None,
+                statistics_hold=check,
                 origins=whole_origins(start, model.roles, model.constraints) if spread else {},
                 shared=shared_starts(begun),
                 step_seconds=math.inf if boxes else begun.step_seconds,
