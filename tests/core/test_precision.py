@@ -72,6 +72,23 @@ def test_every_method_keeps_the_digits_of_a_date(name):
     assert not jax.enable_x64.value and jnp.zeros(1).dtype == np.float32
 
 
+def test_what_is_made_before_a_method_keeps_its_digits_too():
+    d, dates = mc.distributions, np.array([EPOCH, EPOCH + 1])
+    model = PRIOR.sample, drift, lambda y, t, _: -((y - t) ** 2)
+    made = [
+        mc.per_chain(dates),
+        mc.particle_gibbs("x", *model, dates, log_transition=model[2]),
+        mc.metropolis_hastings(drift, parameters=dates),
+        mc.abc.mcmc(drift, dates, tolerance=1.0, summary=jnp.min),
+        mc.sgld(near_epoch, centre=dates),
+        d.FromTable(dates, [0.5, 0.5]),
+        d.MultivariateNormal(dates, np.eye(2)),
+        d.Truncated(Normal(EPOCH, 1e-3), lower=EPOCH),
+    ]
+    for one in made:
+        assert any(np.any(np.asarray(x, float) == EPOCH) for x in jax.tree.leaves(one)), one
+
+
 def test_float32_is_the_way_out_and_is_screened():
     with pytest.warns(mc.ReliabilityWarning, match='Leave out dtype="float32"'):
         assert METHODS["bootstrap"](dtype="float32").dtype == np.float32

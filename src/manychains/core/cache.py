@@ -141,7 +141,7 @@ class _Labels(tuple):
 def run_compiled(
     program: Callable[..., T],
     *arguments: PyTree,
-    known_by: Callable | None = None,
+    known_by: Any = None,
     **settings: object,
 ) -> T:
     """Call `program` under `jit`, with static `settings`, which may be the user's functions.
@@ -170,7 +170,7 @@ def run_compiled(
     def trace() -> ClosedJaxpr:
         return traced_as_is(on_arrays(known_by or program), abstract(arrays))[0]
 
-    key = program, form, shapes, names, plain
+    key: Any = program, form, shapes, names, plain
     with setting(_to_trace, on_arrays(program)), cached(code, key, build, trace) as run:
         return run(*arrays)
 

@@ -68,7 +68,7 @@ def refusing_derivative(
     """
     leaves, structure = jax.tree.flatten((result, inputs))
     places = [i for i, x in enumerate(leaves) if is_traced(x) and _is_inexact(x)]
-    count = jax.tree.structure(result).num_leaves
+    count = len(jax.tree.leaves(result))
     outputs = [i for i in range(count) if _is_inexact(leaves[i])]
     if not places:
         return result

@@ -12,6 +12,7 @@ from jax._src import dtypes as jax_dtypes
 from jax.typing import DTypeLike
 
 from manychains.core.context import setting
+from manychains.core.derivatives import is_transformed
 from manychains.core.pytrees import PyTree, T
 
 _WIDER = {np.dtype(a): np.dtype(b) for a, b in [("f4", "f8"), ("i4", "i8"), ("c8", "c16")]}
@@ -73,6 +74,8 @@ def working_dtype(dtype: np.dtype) -> np.dtype:
     """The dtype in which numbers that were given in this one are computed with."""
     if current() is Precision.DOUBLE:
         return _WIDER.get(dtype, dtype)
+    if chosen() is None and not is_transformed():  # as in a kernel, which no method has yet
+        return dtype
     return jax.dtypes.canonicalize_dtype(dtype)
 
 

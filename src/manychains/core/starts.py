@@ -8,7 +8,6 @@ import numpy as np
 from manychains.core.arrays import as_arrays
 from manychains.core.checks import check_count
 from manychains.core.kernel import is_floating
-from manychains.core.precision import Precision, computing_in
 from manychains.core.pytrees import PyTree, leaf_names, pytree
 
 
@@ -31,12 +30,11 @@ def per_chain(starts: PyTree) -> PerChain:
     >>> mc.per_chain([{"mu": -5.0}, {"mu": 5.0}]).starts
     {'mu': array([-5.,  5.])}
     """
-    with computing_in(Precision.AS_GIVEN):  # the method that gets them has not chosen one yet
-        if isinstance(starts, list) and starts and all(isinstance(one, dict) for one in starts):
-            starts = jax.tree.map(
-                lambda *rows: np.stack(rows), *(as_arrays(x, "starts") for x in starts)
-            )
-        starts = as_arrays(starts, "starts")
+    if isinstance(starts, list) and starts and all(isinstance(one, dict) for one in starts):
+        starts = jax.tree.map(
+            lambda *rows: np.stack(rows), *(as_arrays(x, "starts") for x in starts)
+        )
+    starts = as_arrays(starts, "starts")
     lengths = {leaf.shape[0] if leaf.shape else 0 for leaf in jax.tree.leaves(starts)}
     if len(lengths) != 1 or 0 in lengths:
         shapes = jax.tree.map(lambda leaf: str(leaf.shape), starts)

@@ -118,9 +118,9 @@ class Bootstrap:
         check_choice("method", method, INTERVALS)
         if parametric and method == "bca":
             raise ValueError('method="bca" is for resampled rows; use "percentile" or "pivotal"')
-        level = check_probability("level", level)
+        coverage = check_probability("level", level)
         with contextlib.nullcontext() if is_transformed() else computing_in(self._precision):
-            lower, upper, unresolved = _interval(self, level, method)
+            lower, upper, unresolved = _interval(self, coverage, method)
         if not is_traced(unresolved):
             warn(upheld({_UNRESOLVED: unresolved}))
         return lower, upper

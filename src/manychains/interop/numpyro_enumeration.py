@@ -44,7 +44,7 @@ class Summed(Bound):
     @functools.cached_property
     def joint(self) -> Bound:  # type: ignore[override]
         own = {field.name: getattr(self, field.name) for field in dataclasses.fields(Bound)}
-        return Bound(**own | {"whole": (*self.whole, *self.summed)})
+        return dataclasses.replace(Bound(**own), whole=(*self.whole, *self.summed))
 
     @property
     def examples(self) -> Arrays:
@@ -106,7 +106,8 @@ def summed_out(bound: Bound, sites: Sites, data: Arrays) -> Bound:
         return bound
     require("funsor", "numpyro", "a discrete latent site")
     whole = tuple(name for name in bound.whole if name not in sites.enumerable)
-    summed = Summed(**vars(bound) | {"whole": whole}, summed=sites.enumerable, plates=sites.plates)
+    fields = vars(dataclasses.replace(bound, whole=whole))
+    summed = Summed(**fields, summed=sites.enumerable, plates=sites.plates)
     origin = {name: x for name, x in sites.origin.items() if name not in sites.enumerable}
     keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _TRIALS)
 

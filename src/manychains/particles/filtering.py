@@ -294,7 +294,7 @@ def _filter(
         _INBRED: jnp.any(swept),
         _UNDEFINED: jnp.any(undefined),
     }
-    drawn, more = None, {}
+    drawn, more = None, dict[str, jax.Array]()
     if paths:
         joins = model.has_whole_density(noises(0), xs, jnp.maximum(times[-1], 1))
         drawn, more = backward_paths(spare_key(2, 0), model, history, paths, joins)

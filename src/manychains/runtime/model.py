@@ -159,7 +159,7 @@ def trace_of_step(
 
     def first_step(kernel: Kernel, position: PyTree, data: PyTree, keys: jax.Array) -> PyTree:
         target = Target.binder(logdensity)(
-            data, jax.tree.structure(position).unflatten(constraints)
+            data, jax.tree.unflatten(jax.tree.structure(position), constraints)
         )
         position = promote(position, roles_of(kernel, position, target))
         kernel, starts = kernel.prepare(position, target), jax.vmap(lambda _: position)(keys)

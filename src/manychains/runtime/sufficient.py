@@ -153,7 +153,7 @@ def _columns(terms: Sequence[Term], values: Values, rows: slice) -> np.ndarray:
     return np.vstack([none, *(term.columns(values, rows).T for term in terms)]).T
 
 
-def _factorised(square: Square, values: Values, rows: int) -> tuple[Array, Array, Array]:
+def _factorised(square: Square, values: Values, rows: int) -> tuple[float, Array, Any]:
     """The sign is NaN if the weights have both, which no one square can sum."""
     width, signs = _width(square.terms), set[float]()
     factor = np.zeros((0, width))

@@ -104,7 +104,7 @@ def _pursue(
         )
         chains, verdict, attempt = reached.chains, reached.verdict, FINAL
         late = time.monotonic() > goal.deadline or bool(shared and shared.received)
-        late = hosts.largest(late)[0]
+        late = bool(hosts.largest(late)[0])
         if not _statistics_hold(chains, store):
             progress.note("sufficient statistics miss the density, so the run will begin again")
             chains = chains.given_up()
@@ -143,7 +143,7 @@ def _statistics_hold(chains: Chains, store: Store) -> bool:
         leaves = [
             x.reshape(count, *leaf.shape).astype(leaf.dtype) for leaf, x in seen if not leaf.kept
         ]
-        positions = jax.tree.structure(chains.program.model.roles).unflatten(leaves)
+        positions = jax.tree.unflatten(jax.tree.structure(chains.program.model.roles), leaves)
     else:
         rounds = (MOST_COMPARED - 1) // chains.placement.chains * chains.warmup.done
         positions = further_draws(chains, rounds, spacing=1)
@@ -190,8 +190,8 @@ def _reach(
         shortfall = f"each chain has {length:,} draws, not {goal.most:,}"
     began = time.perf_counter()
     # The search for walls takes steps. Past the deadline, only a run that might pass is worth them.
-    lost = ending in ("max_seconds", "interrupt")
-    lost = lost and hosts.largest(bool(shortfall) or any(case.unsettled()))[0]
+    cut_short = ending in ("max_seconds", "interrupt")
+    lost = cut_short and hosts.largest(bool(shortfall) or any(case.unsettled()))[0]
     survey = Survey() if lost else walls.survey(chains, case, length)
     doubts = *chains.doubts, *chains.warmup.doubts, *goal.doubts(case.evidence.table)
     verdict = Verdict.on(dataclasses.replace(case, doubts=doubts, survey=survey), ending, shortfall)

@@ -53,9 +53,13 @@ def load(path: str | os.PathLike) -> Run:
         model = manifest["fixed"], manifest["continuous"], manifest["filtered"]
         remarks = [*dict.fromkeys(progress["history"] + progress["remarks"])]
         doubts = _doubts(progress, stored, seen[0].totals)
-        starts = [{} if save is None else save.parts[name] for name in ("starts", "origins")]
+        starts, origins = [
+            {} if save is None else save.parts[name] for name in ("starts", "origins")
+        ]
         thinned = progress.get("thinned", settings["thin"] > 1)
-        case = Case(*seen, contents.kept.dtype, *model, remarks, doubts, *starts, thinned=thinned)
+        case = Case(
+            *seen, contents.kept.dtype, *model, remarks, doubts, starts, origins, thinned=thinned
+        )
         verdict = Verdict.on(case, None)
 
     def go_on(draws: int, progress: Any, model: dict[str, Any]) -> Run:

@@ -99,6 +99,8 @@ def sample(
 ) -> Run:
     """Draw by MCMC from the given unnormalised log density, and diagnose the draws.
 
+    Without a `checkpoint`, Ctrl-C during sampling returns the draws so far.
+
     Args:
         key: A PRNG key, which on one set-up fixes the result.
         logdensity: `logdensity(position)`, or `logdensity(position, data)`, for one chain. It may
@@ -179,7 +181,7 @@ def sample(
     given = map_functions(weakly, given)  # since what is compiled holds the kernel's structure
     parts = weakly(logdensity), given, one, data, resolved, weakly(keep)
     variant = signature((given, one, data)), resolved
-    build, trace = (functools.partial(make, *parts) for make in (Model, trace_of_step))
+    build, trace = functools.partial(Model, *parts), functools.partial(trace_of_step, *parts)
 
     with inspection, cached(code, variant, build, trace) as model:
         positions = promote(positions, model.roles)

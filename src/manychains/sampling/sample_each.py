@@ -93,7 +93,7 @@ def sample_each(
     kernel = completed(kernel, one, launch.constraints)
     code = code_in(kernel, logdensity, keep, launch.draw)
     parts = weakly(logdensity), kernel, one, first, launch.constraints, weakly(keep)
-    build, trace = (functools.partial(make, *parts) for make in (Model, trace_of_step))
+    build, trace = functools.partial(Model, *parts), functools.partial(trace_of_step, *parts)
     variant = "each", signature((kernel, one, first)), launch.constraints
     # Having no data, this inspection collects the calls on which each data set is then tried.
     with (

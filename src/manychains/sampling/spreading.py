@@ -79,7 +79,9 @@ def _spread_whole(start: PyTree, offsets: jax.Array, roles: PyTree, target: Targ
     def place(tries: jax.Array) -> PyTree:
         share = jnp.where(inside, 0.5 ** tries.astype(offsets.dtype), 0)
         triples = zip(leaves, jax.tree.leaves(allowed), pieces, strict=True)
-        return _joined(start, structure.unflatten([moved(*one, share) for one in triples]))
+        return _joined(
+            start, jax.tree.unflatten(structure, [moved(*one, share) for one in triples])
+        )
 
     def impossible(tries: jax.Array) -> jax.Array:
         return (tries < _MOST_TRIES) & ~jnp.isfinite(target(place(tries)))

@@ -55,7 +55,7 @@ def traced_at(logdensity: Callable, position: PyTree, data: PyTree, whole: set[i
         jax.ShapeDtypeStruct(leaf.shape, _dtype(leaf, place in whole))
         for place, leaf in enumerate(leaves)
     ]
-    arguments = structure.unflatten(examples), *([] if data is None else [data])
+    arguments = jax.tree.unflatten(structure, examples), *([] if data is None else [data])
     with contextlib.suppress(Exception):  # any other fault is met again, and explained
         return Call("logdensity", logdensity, arguments)
     return None
@@ -133,6 +133,6 @@ class _Density:
         if np.isinf(upper - lower):
             return lower, upper
         # A negative index counts from the end, so that range reads the array twice over.
-        period = overrun(int(upper) + 1)
+        period: float = overrun(int(upper) + 1)
         period = period if 0 < period <= upper - lower else (upper - lower + 1) // 2
         return (lower + period, upper) if start >= lower + period else (lower, upper - period)
