@@ -135,31 +135,34 @@ class FromTable(Distribution):
 
     def __post_init__(self) -> None:
         check_finite("values", self.values)
-        values, logits = jnp.asarray(self.values), log_masses("masses", self.masses)
+        # Outside a method, JAX would round the table to the precision of the process.
+        as_array: Any = jnp.asarray if is_traced((self.values, self.masses)) else np.asarray
+        values, logits = as_array(self.values), log_masses("masses", self.masses)
         if values.ndim != 1 or values.shape != logits.shape:
             raise ValueError(
                 "values and masses must be vectors of one length; "
                 f"got shapes {values.shape} and {logits.shape}"
             )
-        order = jnp.argsort(values)
-        masses, logits = jnp.asarray(self.masses)[order], jnp.asarray(logits)[order]
+        order = values.argsort(stable=True)
+        masses, logits = as_array(self.masses)[order], as_array(logits)[order]
         vars(self).update(values=values[order], masses=masses, _index=Categorical(logits=logits))
 
     @public
     def quantile(self, p: Parameter) -> Array:
         """The least value with P(X <= value) >= p."""
-        return self.values[self._index.quantile(p)]
+        return jnp.asarray(self.values)[self._index.quantile(p)]
 
     @property
     def _batch_shape(self) -> Shape:
         return ()
 
     def _sample(self, key: Array, shape: Shape) -> Array:
-        return self.values[self._index._sample(key, shape)]
+        return jnp.asarray(self.values)[self._index._sample(key, shape)]
 
     def _log_prob(self, x: Array) -> Array:
         # Values may repeat, so gather each one's mass at its first place in the table.
-        first = jnp.searchsorted(self.values, self.values)
-        pooled = jnp.zeros(self.values.shape, x.dtype).at[first].add(self._index.probs)
-        place = jnp.minimum(jnp.searchsorted(self.values, x), self.values.size - 1)
-        return on_support(self.values[place] == x, x, lambda _: jnp.log(pooled[place]))
+        values = jnp.asarray(self.values)
+        first = jnp.searchsorted(values, values)
+        pooled = jnp.zeros(values.shape, x.dtype).at[first].add(self._index.probs)
+        place = jnp.minimum(jnp.searchsorted(values, x), values.size - 1)
+        return on_support(values[place] == x, x, lambda _: jnp.log(pooled[place]))
