@@ -177,3 +177,11 @@ def test_a_scale_that_underflows_is_reported_and_a_sparse_simplex_is_not(float32
     prior, simplex = mc.distributions.Dirichlet(np.full(3, 0.15)), mc.constraints.simplex
     run = sample_quietly(KEY, prior.log_prob, np.full(3, 1 / 3), constraints=simplex)
     assert not any("rounding" in problem for problem in run.problems)
+
+
+@slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hundredth_of_the_mass_that_rounds_to_a_bound_is_a_doubt(seed):
+    beta, unit = mc.distributions.Beta(0.1, 0.1), mc.constraints.interval(0, 1)
+    run = sample_quietly(jax.random.key(seed), beta.log_prob, 0.5, constraints=unit)
+    assert not run.converged and "as close to 1 as" in run.problems[0]

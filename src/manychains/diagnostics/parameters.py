@@ -16,7 +16,8 @@ from manychains.diagnostics.summaries import Summary, summarise_each
 _STILL_CORRELATED = 5
 # A pile is this share of the draws, from several chains, within so many floats of the last one.
 # About as much mass again lies beyond, and less than that is lost in the Monte Carlo error.
-_PILE_SHARE, _PILE_CHAINS, _PILE_FLOATS = 0.003, 3, 16
+# Beyond a heap of this share lies about 0.4% of the mass, or a standard error of a default run.
+_PILE_SHARE, _PILE_CHAINS, _PILE_FLOATS = 0.001, 3, 16
 _PILE_HEIGHT = 10  # times that of draws spread evenly over their range
 
 
