@@ -50,7 +50,7 @@ def lower(monkeypatch, float32):
 
         return SimpleNamespace(trace=trace, lower=functools.partial(lower_whole, function))
 
-    def lower_whole(function, *arguments, **settings):
+    def lower_whole(function, *arguments, known_by=None, **settings):
         function = in_stretches if function is loops.begin else function
         raise Lowered(for_cuda(functools.partial(function, **settings), *arguments))
 
