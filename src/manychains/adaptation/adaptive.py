@@ -204,7 +204,8 @@ def _conformed(new: Adaptive, old: Adaptive) -> Adaptive:
             "an adapter made a fraction of an integer. Give that one as a float at first"
         )
     leaves = [a if a is b else a.astype(b.dtype) for a, b in pairs]
-    if [structure, *lasting_shapes(new)] != [wanted, *lasting_shapes(old)]:
+    reshaped = any(a is not b and a.shape != b.shape for a, b in pairs)
+    if structure != wanted or (reshaped and lasting_shapes(new) != lasting_shapes(old)):
         raise ValueError(
             "an adapter changed the structure or a shape of its state or of the kernel's settings. "
             "Give them their lasting shapes in its init"

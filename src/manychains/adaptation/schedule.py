@@ -226,10 +226,10 @@ class Warmup:
 
     def _must_repeat(self) -> bool:
         """Whether the slow phase's fit has failed its check, or restarts will outdate it."""
+        if self.budget or self.repeats >= _MOST_REPEATS or PHASES[self.phase] == "initial":
+            return False
         restarts = any(np.any(one.ceiling > -np.inf) for one in find(Restart, self.kernel))
-        relapsed = any(np.any(one.relapsed) for one in find(Search, self.kernel))
-        open_ended = not self.budget and self.repeats < _MOST_REPEATS
-        return open_ended and PHASES[self.phase] != "initial" and (restarts or relapsed)
+        return restarts or any(np.any(one.relapsed) for one in find(Search, self.kernel))
 
     def _is_over(self) -> bool:
         """Whether the phase has had its last round."""
@@ -238,8 +238,9 @@ class Warmup:
             return all(later.phase != phase for later in self._fixed()[self.rounds :])
         if phase == "initial" and spent < _SHORTEST_BURN_IN * self._stretch():
             return False
-        settled = np.hstack([np.ravel(a.settled) for a in find(Adaptive, self.kernel)])
-        patience = max(getattr(a.adapter, "patience", 1) for a in find(Adaptive, self.kernel))
+        adaptives = find(Adaptive, self.kernel)
+        settled = np.hstack([np.ravel(one.settled) for one in adaptives])
+        patience = max(getattr(one.adapter, "patience", 1) for one in adaptives)
         return settled.mean() > _QUORUM or spent >= patience * _LONGEST[phase]
 
     def _stretch(self) -> int:

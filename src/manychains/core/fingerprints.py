@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import functools
 import hashlib
 import numbers
 import zlib
@@ -96,16 +97,21 @@ def _tokens(value: Any, unread: list[object]) -> Iterator[str | np.ndarray]:
         yield type(value).__name__  # since its repr may hold an address or a path
 
 
+@functools.lru_cache(1024)  # NumPy is slow to spell a dtype
+def _form(shape: object, dtype: object) -> str:
+    return str((shape, dtype))
+
+
 def _jaxpr_tokens(jaxpr: Any, unread: list[object]) -> Iterator[str | np.ndarray]:
     yield from _tokens(list(getattr(jaxpr, "consts", ())), unread)
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     places: dict[Var | Literal, int] = {}
 
     def name(atom: Any) -> str:
-        own = getattr(atom.aval, "shape", ""), getattr(atom.aval, "dtype", "")
+        own = _form(shape := getattr(atom.aval, "shape", ""), getattr(atom.aval, "dtype", ""))
         if not isinstance(atom, Literal):
             return f"{places.setdefault(atom, len(places))}{own}"
-        return f"{digest(np.asarray(atom.val)) if own[0] else np.asarray(atom.val).item()}{own}"
+        return f"{digest(np.asarray(atom.val)) if shape else np.asarray(atom.val).item()}{own}"
 
     yield from map(name, [*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:

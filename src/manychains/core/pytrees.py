@@ -27,6 +27,8 @@ def pytree(cls: type[T]) -> type[T]:
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any value is unknown because `jit`, `vmap` or `grad` is at work."""
+    if isinstance(tree, np.ndarray):  # the usual case in warm-up, which asks often
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

@@ -255,7 +255,8 @@ class Program:
 def signature(tree: PyTree) -> Hashable:
     """What a compiled function depends on: the structure, shapes and dtypes."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple((np.shape(x), np.result_type(getattr(x, "dtype", x))) for x in leaves)
+    arrays = (x if hasattr(x, "dtype") else np.asarray(x) for x in leaves)
+    return structure, tuple((x.shape, x.dtype) for x in arrays)
 
 
 def _step_one(kernel: Kernel[S], key: jax.Array, state: S, target: Target) -> tuple[S, Info]:
