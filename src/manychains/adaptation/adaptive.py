@@ -205,7 +205,8 @@ def _conformed(new: Adaptive, old: Adaptive) -> Adaptive:
         )
     leaves = [a if a is b else a.astype(b.dtype) for a, b in pairs]
     reshaped = any(a is not b and a.shape != b.shape for a, b in pairs)
-    if structure != wanted or (reshaped and lasting_shapes(new) != lasting_shapes(old)):
+    reshaped = reshaped and lasting_shapes(new) != lasting_shapes(old)
+    if reshaped or structure != wanted:  # type: ignore[operator]
         raise ValueError(
             "an adapter changed the structure or a shape of its state or of the kernel's settings. "
             "Give them their lasting shapes in its init"
