@@ -18,7 +18,6 @@ import numpy as np  # noqa: E402
 import traffic  # noqa: E402
 
 import manychains as mc  # noqa: E402
-from manychains.adaptation import pooled  # noqa: E402
 
 CHAINS, SIZE, DRAWS = 4096, 1000, 1000
 

@@ -9,9 +9,6 @@ from unittest import mock
 import jax
 import numpy as np
 
-from manychains.runtime.resident import ResidentChains
-from manychains.runtime.resident_program import ResidentProgram
-
 ARRAY = type(jax.numpy.zeros(()))
 
 

@@ -18,7 +18,7 @@ import jax
 import pytest
 from hypothesis import settings
 
-from manychains.core.precision import Precision, computing_in
+from manychains.utils.precision import Precision, computing_in
 
 jax.config.update("jax_enable_x64", True)
 

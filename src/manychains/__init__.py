@@ -14,13 +14,15 @@ from manychains import (
     testing,
 )
 from manychains.adaptation.custom import adapt
-from manychains.core.black_box import black_box
 from manychains.core.kernel import Kernel, State
-from manychains.core.problems import ReliabilityWarning
-from manychains.core.pytrees import static
 from manychains.core.starts import per_chain
 from manychains.evidence import log_evidence
 from manychains.independent import (
+    Bootstrap,
+    Estimate,
+    ImportanceSample,
+    RejectionSample,
+    SignificanceTest,
     bootstrap,
     controlled_mean,
     expectation,
@@ -31,6 +33,7 @@ from manychains.independent import (
     rejection_sample,
 )
 from manychains.interop import from_numpyro, from_pymc
+from manychains.interop.black_box import black_box
 from manychains.kernels.combinators import block, cycle, mixture
 from manychains.kernels.gibbs import gibbs
 from manychains.kernels.hmc import hmc
@@ -46,24 +49,40 @@ from manychains.kernels.riemannian_hmc import riemannian_hmc
 from manychains.kernels.sgld import sgld
 from manychains.kernels.slice_sampler import slice_sampler
 from manychains.kernels.zigzag import zigzag
-from manychains.optimization import anneal, same
-from manychains.particles import particle_filter, particle_gibbs, smc
+from manychains.optimization import Annealed, MarginalModes, anneal, same
+from manychains.particles import Filtered, SMCSample, particle_filter, particle_gibbs, smc
+from manychains.sampling.fits import Fits
 from manychains.sampling.load import load
 from manychains.sampling.run import Run
 from manychains.sampling.run_chains import run_chains
 from manychains.sampling.sample import sample
 from manychains.sampling.sample_each import sample_each
 from manychains.sampling.warm_up import warm_up
-from manychains.sensitivity import path_mean, posterior_mean
-from manychains.tuning import tune
+from manychains.sensitivity import Mean, path_mean, posterior_mean
+from manychains.tuning import Tuned, tune
+from manychains.utils.problems import Problem, ReliabilityWarning
+from manychains.utils.pytrees import static
 
 __all__ = [
+    "Annealed",
+    "Bootstrap",
+    "Estimate",
+    "Filtered",
+    "Fits",
+    "ImportanceSample",
     "Kernel",
+    "MarginalModes",
+    "Mean",
     "Metropolis",
+    "Problem",
     "Proposal",
+    "RejectionSample",
     "ReliabilityWarning",
     "Run",
+    "SMCSample",
+    "SignificanceTest",
     "State",
+    "Tuned",
     "abc",
     "adapt",
     "adapters",

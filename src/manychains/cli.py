@@ -18,8 +18,6 @@ from typing import Any
 
 import jax
 
-from manychains.core.precision import Precision
-from manychains.core.problems import ReliabilityWarning
 from manychains.interop.model_file import read_model
 from manychains.runtime.placement import ABANDONED
 from manychains.sampling.load import load
@@ -27,10 +25,10 @@ from manychains.sampling.run import Run
 from manychains.sampling.sample import sample
 from manychains.storage.folder import Folder
 from manychains.testing.hardware import CHECKS, Outcome, try_out
+from manychains.utils.problems import PACKAGE, ReliabilityWarning
 
 _EXITS = """exit codes: 0 converged; 1 failed; 2 wrong usage; 3 not converged;
 4 interrupted or out of time, and with --out the same command will go on"""
-_PACKAGE = os.path.dirname(__file__) + os.sep
 _FAREWELL_SECONDS = 20  # that a process which is ending waits for the others
 
 
@@ -129,7 +127,8 @@ def _run(options: argparse.Namespace) -> Run:
 def _is_wide(options: argparse.Namespace) -> bool:
     """Whether the model's file is to make its arrays in 64 bits."""
     if options.precision is None and options.out is not None:
-        return Folder.at("--out", options.out).precision() is not Precision.SINGLE
+        stored = Folder.at("--out", options.out).manifest()
+        return stored is None or stored["precision"] != "float32"
     return options.precision != "float32"
 
 
@@ -150,7 +149,7 @@ def _explain(error: BaseException, message: str, options: argparse.Namespace) ->
     """Our own refusals need no traceback. What arose elsewhere, such as in the model, does."""
     frames = traceback.extract_tb(error.__traceback__)
     foreseen = isinstance(error, ValueError | TypeError | OSError | MemoryError | ImportError)
-    ours = frames[-1].filename.startswith(_PACKAGE) or isinstance(error, OSError)
+    ours = frames[-1].filename.startswith(PACKAGE) or isinstance(error, OSError)
     in_model = any(frame.filename == str(getattr(options, "model", "")) for frame in frames)
     if isinstance(error, SyntaxError):
         traceback.print_exception(error, limit=0)

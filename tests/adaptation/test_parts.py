@@ -11,10 +11,7 @@ from exact import KEY, assert_mean, assert_moments, sample_quietly, standard_nor
 
 import manychains as mc
 from manychains.adaptation import (
-    adaptive,
     burn_in,
-    candidates,
-    choice,
     covariance,
     geometry,
     mass_matrix,
@@ -23,9 +20,10 @@ from manychains.adaptation import (
 )
 from manychains.adaptation.adapter import Window
 from manychains.adaptation.mass_matrix import MassMatrix
-from manychains.adaptation.schedule import Warmup
+from manychains.adaptation.reparameterisation import candidates, choice
+from manychains.adaptation.schedule import Schedule
 from manychains.adaptation.step_size import StepSize
-from manychains.core.precision import Precision, computing_in
+from manychains.utils.precision import Precision, computing_in
 
 SIZE = 10
 STARTS = np.random.default_rng(0).uniform(-2, 2, (16, SIZE))
@@ -222,7 +220,7 @@ def test_warm_up_goes_on_if_sampling_finds_a_far_better_mode(monkeypatch):
     for run in runs():
         assert run.converged
         assert_moments(run.draws, [12.7, 0], 1)
-    monkeypatch.setattr(Warmup, "is_outdated_by", lambda *_: False)
+    monkeypatch.setattr(Schedule, "is_outdated_by", lambda *_: False)
     assert not all(run.converged for run in runs())
 
 

@@ -9,11 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import manychains as mc
-from manychains.adaptation import covariance, scaling
+from manychains.adaptation import covariance
+from manychains.adaptation.reparameterisation import scaling
 from manychains.adaptation.samples import Sample
 from manychains.adaptation.schedule import fixed_rounds
-from manychains.core import linalg
 from manychains.kernels.metric import Metric
+from manychains.utils import linalg
 
 slow = pytest.mark.slow
 FACTOR = np.array([[0.1, 0], [9, 4]])

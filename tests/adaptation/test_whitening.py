@@ -15,16 +15,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import manychains as mc
-from manychains.adaptation import choice, efficiency, sparsity
+from manychains.adaptation import efficiency
 from manychains.adaptation.adapter import Window
-from manychains.adaptation.candidates import Candidate, Hierarchy
-from manychains.adaptation.schedule import Warmup
+from manychains.adaptation.reparameterisation import choice, sparsity
+from manychains.adaptation.reparameterisation.candidates import Candidate, Hierarchy
+from manychains.adaptation.schedule import Schedule
 from manychains.core.layout import Layout
-from manychains.core.numerics import in_batches
-from manychains.core.precision import Precision, computing_in
 from manychains.core.target import Target
 from manychains.kernels.curvature import curvature_at
 from manychains.kernels.metric import Metric
+from manychains.utils.numerics import in_batches
+from manychains.utils.precision import Precision, computing_in
 
 slow = pytest.mark.slow
 RNG = np.random.default_rng(0)
@@ -290,7 +291,7 @@ def test_a_mild_funnel_is_whitened_once_sampling_diverges(monkeypatch):
     for run in runs():
         assert run.converged
         CROSSED.assert_scales(run.draws["t"])
-    monkeypatch.setattr(Warmup, "foresaw_no_divergence", False)
+    monkeypatch.setattr(Schedule, "foresaw_no_divergence", False)
     assert not all(run.converged for run in runs())
 
 

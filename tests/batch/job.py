@@ -20,10 +20,10 @@ def logdensity(x, data):
 
 if "JOB_CRAWLS" in os.environ:
     from manychains.runtime import driver
-    from manychains.storage import checkpoints
+    from manychains.sampling.checkpoints import checkpoint
 
-    driver._LEG_SECONDS, checkpoints.BLOCK_BYTES = 0.0, 2**13
-    checkpoints._SAVE_SECONDS, checkpoints._SAVE_SHARE = 0.02, np.inf
+    driver._LEG_SECONDS, checkpoint.BLOCK_BYTES = 0.0, 2**13
+    checkpoint._SAVE_SECONDS, checkpoint._SAVE_SHARE = 0.02, np.inf
     advance = driver.Chains.advance
 
     def crawl(chains, *arguments):

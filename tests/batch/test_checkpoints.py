@@ -16,7 +16,8 @@ from exact import KEY, standard_normal
 
 import manychains as mc
 from manychains.runtime import driver, placement
-from manychains.storage import checkpoints, disk
+from manychains.sampling import checkpoints
+from manychains.storage import disk
 
 pytestmark = pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")
 

@@ -18,8 +18,8 @@ from kernels.test_conformance import CONSTRAINTS, KERNELS, logdensity
 
 import manychains as mc
 from manychains.abc import sequential
-from manychains.core import cache
 from manychains.runtime import loops, program
+from manychains.tracing import cache
 
 RUN_COMPILED = cache.run_compiled
 

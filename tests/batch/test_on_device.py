@@ -12,13 +12,11 @@ from scipy.special import digamma, polygamma
 
 import manychains as mc
 from manychains.diagnostics.streaming import Moments
-from manychains.runtime import driver, resident
-from manychains.runtime.device_sums import DeviceSums
+from manychains.optimization.replicates import Pool
+from manychains.runtime import driver
 from manychains.runtime.devices import Hardware
 from manychains.runtime.placement import Placement
-from manychains.runtime.pooling import Pool
-from manychains.runtime.resident_program import ResidentProgram
-from manychains.storage import checkpoints
+from manychains.sampling import checkpoints
 
 pytestmark = pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")
 
@@ -104,7 +102,7 @@ class Census(mc.adapters.Adapter):
 def test_warm_up_learns_from_every_chain_however_they_are_grouped(monkeypatch):
     monkeypatch.setattr(Hardware, "memory", lambda _: 2**19)
     run = fit(kernel=mc.adapt(mc.random_walk(1.0), Census()), chains=1501, warmup=30, draws=12)
-    assert len(run._workings.chains.placement.groups) > 1 and run.kernel.scale == 1.501
+    assert len(run._internals.sampler.placement.groups) > 1 and run.kernel.scale == 1.501
 
 
 def test_a_trajectory_s_loop_has_a_known_length_and_lowers_for_cuda(monkeypatch):
@@ -119,7 +117,7 @@ def test_a_trajectory_s_loop_has_a_known_length_and_lowers_for_cuda(monkeypatch)
 
     monkeypatch.setattr(ResidentProgram, "sampler", lowering)
     run = fit(keep_draws=False)
-    steps = run._workings.chains.uploaded.kernel.known_steps
+    steps = run._internals.sampler.uploaded.kernel.known_steps
     assert re.search(rf"length={steps}\b", texts[0]) and "callback" not in texts[1]
 
 

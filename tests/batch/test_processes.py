@@ -109,7 +109,7 @@ jax.monitoring.register_event_listener(lambda name, **_: hits.append(name))
 job = runpy.run_path(sys.argv[1])
 model = {name: job[name] for name in ("logdensity", "init", "data", "constraints")}
 run = mc.sample(jax.random.key(0), **model, chains=8, draws=70, checkpoint=sys.argv[2]).extend(30)
-state = jax.tree.leaves(run._workings.chains.states)[0]
+state = jax.tree.leaves(run._internals.sampler.states)[0]
 print(json.dumps({
     "shards": [len(shard.data) for shard in state.addressable_shards],
     "hits": sum(name.endswith("cache_hits") for name in hits),

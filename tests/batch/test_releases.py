@@ -13,7 +13,9 @@ import xarray
 from exact import KEY, SIGMAS, assert_mean
 
 import manychains as mc
-from manychains.storage import checkpoints, folder, software
+from manychains.sampling import checkpoints
+from manychains.sampling.checkpoints import checkpoint
+from manychains.storage import folder, software
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning"),
@@ -233,7 +235,7 @@ def test_a_kernel_of_the_user_s_goes_on_only_if_it_is_traced_as_it_was(tmp_path,
 @pytest.fixture
 def built_in(monkeypatch):
     """`Count` stands for a kernel of the library's, whose statistics a release may change."""
-    monkeypatch.setattr(checkpoints.identity, "_has_code", lambda kernel: False)
+    monkeypatch.setattr(checkpoint.identity, "_has_code", lambda kernel: False)
     monkeypatch.setattr(checkpoints, "BLOCK_BYTES", 100)  # of four draws
 
 

@@ -18,11 +18,11 @@ from scipy.signal import lfilter
 
 import manychains as mc
 from manychains.diagnostics.streaming import Moments
-from manychains.runtime import clock, driver, store
+from manychains.runtime import driver
 from manychains.runtime.devices import Hardware
 from manychains.runtime.placement import ABANDONED, Placement
-from manychains.sampling import stopping
-from manychains.storage import checkpoints, disk
+from manychains.sampling import checkpoints, stopping
+from manychains.storage import disk, store
 
 pytestmark = pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")
 

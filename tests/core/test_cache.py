@@ -13,9 +13,9 @@ import pytest
 from exact import KEY, compilations, sample_quietly
 
 import manychains as mc
-from manychains.core.cache import run_compiled
-from manychains.core.calls import call
-from manychains.core.fingerprints import digest
+from manychains.tracing.cache import run_compiled
+from manychains.tracing.calls import call
+from manychains.tracing.fingerprints import digest
 
 
 def by_the_door(function):
@@ -224,7 +224,7 @@ def test_a_dead_function_frees_its_data(use):
 def test_a_run_keeps_its_functions_alive():
     run = sample_quietly(KEY, lambda x: -(x**2), 0.0, kernel=WALK, warmup=0, draws=4)
     gc.collect()
-    assert run._workings.chains.program.model.logdensity(2.0) == -4
+    assert run._internals.sampler.program.model.logdensity(2.0) == -4
 
 
 def test_the_words_of_stored_runs_are_fixed():

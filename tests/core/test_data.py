@@ -11,7 +11,7 @@ from exact import KEY, SIGMAS, compilations
 from jax.scipy.stats import norm, poisson
 
 import manychains as mc
-from manychains.core.arrays import as_data
+from manychains.utils.arrays import as_data
 
 pytestmark = pytest.mark.usefixtures("float32")
 RNG, d = np.random.default_rng(0), mc.distributions

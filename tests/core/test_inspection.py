@@ -13,9 +13,9 @@ from jax import lax
 from jax.scipy.stats import norm
 
 import manychains as mc
-from manychains.core import primitives
-from manychains.core.inspection import Inspection
 from manychains.core.target import Target
+from manychains.tracing import primitives
+from manychains.tracing.inspection import Inspection
 
 N, RNG = 6, np.random.default_rng(0)
 DATA = {
@@ -33,7 +33,7 @@ def found(function, keyed=False):
     """All that an inspection says of `function(theta, data)`, or `function(key, theta, data)`."""
 
     def program(key, theta, data):
-        return Target.binder(None)(data).call("f", function, *[key] * keyed, theta)
+        return Target.of(None, data).call("f", function, *[key] * keyed, theta)
 
     try:
         with Inspection(DATA) as inspection:

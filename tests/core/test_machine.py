@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from manychains.core import machine
+from manychains.utils import machine
 
 JOB = "slurm/job_7"
 

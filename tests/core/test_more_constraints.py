@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import manychains as mc
-from manychains.core import angles
 from manychains.kernels import discrete
+from manychains.utils import angles
 
 C = mc.constraints
 # Each with a shape, and the entries whose density a user writes.

@@ -9,9 +9,9 @@ from jax import lax
 from jax.scipy.stats import norm
 
 import manychains as mc
-from manychains.core.calls import call
-from manychains.core.precision import Precision, computing_in
 from manychains.distributions import Normal, Poisson
+from manychains.tracing.calls import call
+from manychains.utils.precision import Precision, computing_in
 
 pytestmark = pytest.mark.usefixtures("jax_defaults")
 

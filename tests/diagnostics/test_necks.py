@@ -7,9 +7,8 @@ import pytest
 from exact import KEY, sample_quietly, standard_normal
 
 import manychains as mc
-from manychains.diagnostics import faults, necks
+from manychains.diagnostics.checks import faults, necks
 from manychains.diagnostics.totals import Totals
-from manychains.runtime.device_sums import tally
 
 WORDS = "Where the density is highest"
 

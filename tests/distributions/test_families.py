@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from manychains import distributions as d
-from manychains.core.precision import Precision, computing_in
+from manychains.utils.precision import Precision, computing_in
 
 KEY = jax.random.key(0, impl="philox4x32")
 N = 20_000

@@ -14,7 +14,7 @@ import scipy.stats
 from exact import KEY, assert_mean, assert_moments, read_csv, sample_quietly
 
 import manychains as mc
-from manychains.adaptation import quadratic
+from manychains.adaptation.proposal import quadratic
 from manychains.kernels import fitted
 
 MEAN = np.array([1e9, 0, -3])  # which float32 could not resolve

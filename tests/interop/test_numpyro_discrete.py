@@ -13,7 +13,7 @@ from exact import KEY, assert_mean, assert_moments
 from numpyro.contrib.control_flow import scan
 
 import manychains as mc
-from manychains.storage import pointwise
+from manychains.interop import pointwise
 
 Y = np.array([0.2, 2.5, 1.4])
 STATES = np.array(list(itertools.product([0, 1], repeat=3)))

@@ -156,7 +156,7 @@ def test_a_prior_alone_has_an_evidence_of_one(prior):
         ),
     ],
 )
-def test_a_prior_of_unknown_mass_has_no_evidence(prior, words):
+def test_a_prior_of_unknown_mass_has_no_measures(prior, words):
     with pm.Model():
         prior()
         model = mc.from_pymc()

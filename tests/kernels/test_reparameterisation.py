@@ -147,4 +147,4 @@ def test_further_tries_without_the_check_of_the_way_back_would_show(monkeypatch)
 
 def test_idle_stages_are_dropped():
     change = dataclasses.replace(arbitrary(0, "diagonal"), scaling=Scaling.identity(2, SIZE))
-    assert change.lean().scaling is None and change.lean().whitening is change.whitening
+    assert change.pruned().scaling is None and change.pruned().whitening is change.whitening

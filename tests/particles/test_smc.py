@@ -200,7 +200,9 @@ def test_the_default_move_keeps_its_target(step_size):
 
     class Alone(Autoregressive):
         def evaluate(self, vector, layout, target):
-            return super().evaluate(vector, layout, Tempered.of(prior, jnp.sum, 1.0, None, None))
+            return super().evaluate(
+                vector, layout, Tempered.between(prior, jnp.sum, 1.0, None, None)
+            )
 
     kernel = Alone(step_size, np.full(3, 0.5), np.array(1.3), np.array(1 / 1.3))
     assert mc.testing.invariance(KEY, kernel, None, Normal(np.ones(3), 1.0)).p_value > 1e-4

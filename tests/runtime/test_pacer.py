@@ -15,9 +15,8 @@ import pytest
 from exact import KEY, compilations, standard_normal
 
 import manychains as mc
-from manychains.core.interrupts import check_interrupt
+from manychains.core.callbacks import check_interrupt
 from manychains.distributions import Normal
-from manychains.runtime import pacer
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")

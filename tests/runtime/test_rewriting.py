@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from manychains.core.tracing import equations
-from manychains.runtime import logarithms, rewriting
+from manychains.tracing import logarithms, rewriting
+from manychains.tracing.jaxprs import equations
 
 RNG = np.random.default_rng(0)
 ANYWHERE = np.exp(RNG.uniform(-700, 700, 50_000))

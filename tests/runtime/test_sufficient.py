@@ -12,8 +12,8 @@ from jax.scipy.stats import norm
 
 import manychains as mc
 from manychains.core.target import Target
-from manychains.runtime import quadratics, sufficient
-from manychains.runtime.sufficient import Sufficient, Summarised
+from manychains.tracing import quadratics, sufficient
+from manychains.tracing.sufficient import Sufficient, Summarised
 
 RNG, ROWS = np.random.default_rng(0), 240
 DATA = {
@@ -188,6 +188,6 @@ def test_sample_uses_the_statistics_of_each_new_data_set(dtype):
         for y in DATA["y"], DATA["y"] + x @ POSITION["b"]:
             run = mc.sample(jax.random.key(0), **mc.from_numpyro(regression, x, y), dtype=dtype)
             table = run.summary()
-            assert isinstance(run._workings.chains.summarised, sufficient.Summarised)
+            assert isinstance(run._internals.sampler.summarised, sufficient.Summarised)
             assert np.all(abs(table.mean - covariance @ x.T @ y / 4) < 4.5 * table.mcse_mean)
             np.testing.assert_allclose(table.sd, np.diag(covariance) ** 0.5, rtol=0.04)

@@ -103,7 +103,7 @@ def test_a_flag_of_the_users_overrides_a_compiler_option(monkeypatch):
 
 def program_text(init, logdensity, **options):
     run = sample_quietly(KEY, logdensity, init, chains=2, draws=1, warmup=0, **options)
-    (executable,) = run._workings.chains.program.executables.values()
+    (executable,) = run._internals.sampler.program.executables.values()
     return executable.as_text()
 
 
@@ -124,7 +124,7 @@ def test_the_loop_carries_200_scalars_as_one_vector():
 
     init = {f"x{index}": 0.0 for index in range(200)}
     run = sample_quietly(KEY, logdensity, init, kernel=mc.mala(0.1), draws=2, warmup=0)
-    assert len(jax.tree.leaves(run._workings.chains.states[0])) == 3
+    assert len(jax.tree.leaves(run._internals.sampler.states[0])) == 3
     assert len(run.summary()) == 200
 
 

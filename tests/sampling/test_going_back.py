@@ -9,8 +9,9 @@ import pytest
 from exact import KEY, assert_moments, sample_quietly, standard_normal
 
 import manychains as mc
-from manychains.runtime import driver, sufficient
-from manychains.sampling import completion, ledger
+from manychains.runtime import driver
+from manychains.sampling import collecting
+from manychains.tracing import sufficient
 
 pytestmark = pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")
 
@@ -49,13 +50,13 @@ def test_ctrl_c_returns_the_draws_so_far_and_the_run_can_go_on(press):
 
 @pytest.mark.slow
 def test_ctrl_c_returns_the_fits_so_far(monkeypatch):
-    enter = ledger.Ledger.enter
+    enter = collecting.Collector.enter
 
     def first_only(self, indices, outcomes, tables, starts):
         enter(self, indices[:1], jax.tree.map(lambda x: x[:1], outcomes), tables, starts)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(ledger.Ledger, "enter", first_only)
+    monkeypatch.setattr(collecting.Collector, "enter", first_only)
     fits = mc.sample_each(KEY, lambda x, y: standard_normal(x - y), 0.0, data=np.arange(3.0))
     assert fits.converged.tolist() == [True, False, False] and "interrupted" in fits.problems[2][0]
 

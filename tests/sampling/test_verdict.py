@@ -12,8 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import manychains as mc
-from manychains.diagnostics.parameters import Watched
-from manychains.runtime import driver, sketch
+from manychains.diagnostics.checks.parameters import Watched
+from manychains.runtime import driver
+from manychains.storage import sketch
 
 pytestmark = pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")
 

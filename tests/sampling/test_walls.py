@@ -9,7 +9,6 @@ import pytest
 from exact import KEY, assert_mean, compilations, sample_quietly, standard_normal
 
 import manychains as mc
-from manychains.runtime import positions
 
 slow = pytest.mark.slow
 

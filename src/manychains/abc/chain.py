@@ -8,14 +8,14 @@ import jax.numpy as jnp
 
 from manychains.abc.comparison import Comparison, check_tolerance, compare
 from manychains.core.entry import entry_point
-from manychains.core.inspection import Inspection
 from manychains.core.kernel import UNSET, Kernel
-from manychains.core.numerics import Array, Scalar
-from manychains.core.problems import warn
-from manychains.core.pytrees import PyTree, static
 from manychains.core.target import Target
 from manychains.kernels.pseudo_marginal import PseudoMarginal, inner_settings
 from manychains.runtime.limits import check_particles
+from manychains.tracing.inspection import Inspection
+from manychains.utils.numerics import Array, Scalar
+from manychains.utils.problems import warn
+from manychains.utils.pytrees import PyTree, static
 
 _FIRST_SIMULATIONS = 10_000  # at most, at each start that a chain tries
 

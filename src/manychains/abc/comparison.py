@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from manychains.core.arrays import as_arrays, as_data, usable
-from manychains.core.cache import run_compiled
-from manychains.core.calls import call
-from manychains.core.checks import check_callable, check_finite
-from manychains.core.numerics import Array
-from manychains.core.pytrees import PyTree, is_traced, pytree, static
 from manychains.core.random import with_suitable_key
 from manychains.core.target import Target
 from manychains.independent.functions import batch_size, bind
 from manychains.particles.moves import in_chunks
+from manychains.tracing.cache import run_compiled
+from manychains.tracing.calls import call
+from manychains.utils.arrays import as_arrays, as_data, usable
+from manychains.utils.checks import check_callable, check_finite
+from manychains.utils.numerics import Array
+from manychains.utils.pytrees import PyTree, is_traced, pytree, static
 
 
 @pytree
@@ -27,7 +27,7 @@ class Comparison:
 
     def __call__(self, key: jax.Array, position: PyTree, data: PyTree) -> jax.Array:
         """The distance of one simulation, which is NaN if its summary holds any NaN."""
-        caller = Target.binder(None)(data)
+        caller = Target.of(None, data)
         simulated = with_suitable_key(
             lambda key: caller.call("simulate", self.simulate, key, position), key
         )

@@ -11,24 +11,27 @@ from jax.typing import DTypeLike
 from manychains.abc.comparison import check_tolerance, compare
 from manychains.abc.rejection import refuse_tracing, simulate_prior
 from manychains.abc.result import ALL_UNDEFINED, undefined_doubt
-from manychains.core.cache import run_compiled
-from manychains.core.checks import check_count, check_fraction, check_key, check_positive
 from manychains.core.entry import host_entry_point
-from manychains.core.inspection import Inspection
-from manychains.core.pytrees import PyTree, pytree
-from manychains.independent.estimates import Estimate, describe, reported
+from manychains.independent.estimates import Estimate, describe
 from manychains.independent.functions import split_evenly
 from manychains.particles.priors import as_prior
+from manychains.runtime.driver import Clock, drive
 from manychains.runtime.limits import check_particles
-from manychains.runtime.pacer import Pacer
+from manychains.runtime.progress import Progress
+from manychains.tracing.cache import run_compiled
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import check_count, check_fraction, check_key, check_positive
+from manychains.utils.problems import Problem, reported, reworded
+from manychains.utils.pytrees import PyTree, pytree
 
 _BATCH = 2**13  # simulations of each model in a round
 _FEW = 10  # close simulations, below which a count is far from normal
 _FALSE_ALARMS = 1e-3  # of the test that the probabilities have settled
 
-_UNSETTLED = (
+_UNSETTLED = Problem(
+    "tolerance_too_wide",
     "The closest simulations favour the models differently from the others that were kept, so the "
-    "probabilities depend on the tolerance by more than their errors. Lower tolerance or quantile."
+    "probabilities depend on the tolerance by more than their errors. Lower tolerance or quantile.",
 )
 
 
@@ -77,13 +80,14 @@ class _Model:
             raise ValueError(f"in models[{self.name!r}], {ALL_UNDEFINED}")
         self.distances = np.concatenate([self.distances, gaps[gaps < np.inf]], dtype=gaps.dtype)
 
-    def doubts(self) -> Iterator[str]:
+    def doubts(self) -> Iterator[Problem]:
         yield from self.inspection.doubts
         yield from undefined_doubt(self.undefined, self.used)
         if (count := len(self.distances)) < _FEW:
-            yield (
+            yield Problem(
+                "few_draws",
                 f"{count} of {self.used:,} simulations fell within the tolerance, too few to say "
-                "how improbable it is. If that matters, raise n."
+                "how improbable it is. If that matters, raise n.",
             )
 
 
@@ -142,34 +146,45 @@ def model_choice(
 
     each = max(most // len(rivals), 1)
     rounds = split_evenly(each, _BATCH)[0]
-    with Pacer(progress, max_seconds, "draws" if quantile is None else "batches") as pacer:
-        for index in range(rounds):
-            for own_key, model in zip(keys, rivals, strict=True):
-                model.simulate(own_key, index, each // rounds)
-            pooled = np.concatenate([model.distances for model in rivals])
-            if quantile is not None and len(pooled) >= n:
-                limit = min(limit, float(np.partition(pooled, n - 1)[n - 1]))
-            for (
-                model
-            ) in rivals:  # ties all stay: to drop some would favour the models that come first
-                model.distances = model.distances[model.distances <= limit]
-            counts = np.array([len(model.distances) for model in rivals])
-            done = (min(counts.sum(), n), n) if quantile is None else (index + 1, rounds)
-            pacer.progress.update("model choice", *done)
-            if done[0] == done[1] or (index + 1 < rounds and pacer.stops()):
-                break
+    unit = "draws" if quantile is None else "batches"
 
+    def segment(limit: float, _: int) -> tuple[float, int, bool]:
+        """One batch of each model, after which only those within the new limit are kept."""
+        for own_key, model in zip(keys, rivals, strict=True):
+            model.simulate(own_key, clock.taken, each // rounds)
+        pooled = np.concatenate([model.distances for model in rivals])
+        if quantile is not None and len(pooled) >= n:
+            limit = min(limit, float(np.partition(pooled, n - 1)[n - 1]))
+        for model in rivals:  # ties all stay: to drop some would favour the first models
+            model.distances = model.distances[model.distances <= limit]
+        done = (
+            (min(np.sum(pooled <= limit), n), n) if quantile is None else (clock.taken + 1, rounds)
+        )
+        clock.progress.update("model choice", *done)
+        return limit, 1, done[0] == done[1] or clock.taken + 1 == rounds
+
+    with Clock(Progress(progress, unit=unit), max_seconds) as clock:
+        limit = drive(segment, limit, clock)
+
+    counts = np.array([len(model.distances) for model in rivals])
     used = sum(model.used for model in rivals)
     if (found := int(counts.sum())) < 2:
+        clock.raise_if_interrupted()
         raise ValueError(
             f"{found} of {used:,} simulations fell within the tolerance. Raise tolerance or "
             "budget, or compare fewer summaries"
         )
     doubts = {
-        f"Only {found:,} of {n:,} simulations came close within the budget. Raise budget or "
-        "tolerance.": found < n and not pacer.cut_short,
-        f"{pacer.ending}, with {found:,} simulations within a tolerance of {limit:.3g}. Raise "
-        "max_seconds.": pacer.cut_short,
+        Problem(
+            "budget",
+            f"Only {found:,} of {n:,} simulations came close within the budget. Raise budget or "
+            "tolerance.",
+        ): found < n and not clock.stopped_by,
+        Problem(
+            "cut_short",
+            f"{clock.ending}, with {found:,} simulations within a tolerance of {limit:.3g}. Raise "
+            "max_seconds.",
+        ): bool(clock.stopped_by),
         _UNSETTLED: _is_unsettled([model.distances for model in rivals]),
     }
     value, error, accepted = (
@@ -178,7 +193,7 @@ def model_choice(
     )
     return reported(
         ModelChoice(value, error, math.inf, doubts, accepted, limit, used),
-        *(f"Model {model.name!r}: {doubt}" for model in rivals for doubt in model.doubts()),
+        *(reworded(x, f"Model {model.name!r}: {x}") for model in rivals for x in model.doubts()),
     )
 
 

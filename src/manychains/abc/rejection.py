@@ -1,8 +1,8 @@
 """ABC by rejection."""
 
 import math
-import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,17 @@ from jax.typing import DTypeLike
 
 from manychains.abc.comparison import Comparison, check_tolerance, compare
 from manychains.abc.result import ALL_UNDEFINED, ABCSample, undefined_doubt
-from manychains.core.cache import run_compiled
-from manychains.core.checks import Sampleable, check_count, check_fraction, check_key
 from manychains.core.entry import host_entry_point
-from manychains.core.inspection import Inspection
-from manychains.core.pytrees import PyTree, is_traced
 from manychains.core.random import fast_key
-from manychains.independent.estimates import reported
 from manychains.particles.priors import Prior, as_prior
+from manychains.runtime.driver import Clock, drive
 from manychains.runtime.limits import check_particles
-from manychains.runtime.pacer import Pacer
+from manychains.runtime.progress import Progress
+from manychains.tracing.cache import run_compiled
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import Sampleable, check_count, check_fraction, check_key
+from manychains.utils.problems import Problem, reported
+from manychains.utils.pytrees import PyTree, is_traced
 
 _BATCH = 2**14
 _STEP = 2**9  # simulations between chances to pause: few, but enough to fill a CPU's vectors
@@ -76,7 +77,9 @@ def rejection(
         comparison, data = compare(simulate, observed, summary, distance), inspection.data
     budget = check_count("budget", budget, n)
     refuse_tracing(key, prior, comparison, data, tolerance, quantile)
-    pacer = Pacer(progress, max_seconds, "draws" if quantile is None else "simulations")
+    clock = Clock(
+        Progress(progress, unit="draws" if quantile is None else "simulations"), max_seconds
+    )
     if (tolerance is None) == (quantile is None):
         raise ValueError("give either tolerance or quantile, and not both")
     if quantile is None:
@@ -90,47 +93,63 @@ def rejection(
             )
         budget = needed
 
-    kept: PyTree = None
-    used = undefined = 0
-    with pacer:
-        for batch in _simulations(key, prior, comparison, inspection, budget, pacer):
-            close = np.flatnonzero((batch[1] <= limit) & (batch[1] < np.inf))
-            count = len(batch[1])
-            if quantile is None and len(close) >= (lacking := n - (len(kept[1]) if kept else 0)):
-                close, count = close[:lacking], close[lacking - 1] + 1
-            used, undefined = used + int(count), undefined + int(np.isnan(batch[1][:count]).sum())
-            batch = _rows(batch, close)
-            kept = jax.tree.map(lambda *rows: np.concatenate(rows), kept, batch) if kept else batch
-            if quantile is None:
-                pacer.progress.update("rejection", len(kept[1]), n, f"{used:,} simulations")
-            else:
-                pacer.progress.update("rejection", used, budget)
-            if len(kept[1]) >= n:
-                if quantile is None:
-                    break
-                kept = _rows(kept, np.sort(np.argsort(kept[1], kind="stable")[:n]))
-                limit = kept[1].max()
-            if undefined == used >= min(budget, _BATCH):
-                raise ValueError(ALL_UNDEFINED)
+    size = _size(budget)
+    # Only a CPU is busy with fewer simulations than a batch.
+    width = min(size, _STEP) if jax.default_backend() == "cpu" else size
 
-    draws, distances = kept
-    spent = "max_seconds" if pacer.cut_short else "budget"
+    def segment(so_far: _Kept, most: int) -> tuple[_Kept, int, bool]:
+        index, start = divmod(so_far.used, size)
+        count = min(most * width, size - start, budget - so_far.used)
+        arguments = (
+            key,
+            index,
+            start // width,
+            (steps := -(-count // width)),
+            prior,
+            comparison,
+            data,
+        )
+        with clock.starting(_simulate_part), inspection:
+            batch = jax.device_get(run_compiled(_simulate_part, *arguments, size=size, width=width))
+        now = so_far.joined(
+            _rows(batch, slice(start, start + count)), n, closest=quantile is not None
+        )
+        if now.undefined == now.used >= min(budget, _BATCH):
+            raise ValueError(ALL_UNDEFINED)
+        found = len(now.rows[1])
+        if quantile is None:
+            clock.progress.update("rejection", found, n, f"{now.used:,} simulations")
+        else:
+            clock.progress.update("rejection", now.used, budget)
+        return now, steps, now.used == budget or (quantile is None and found == n)
+
+    with clock:
+        (draws, distances), _, used, undefined = drive(segment, _Kept(None, limit), clock)
+
+    spent = "max_seconds" if clock.stopped_by else "budget"
     if (found := len(distances)) < 2:
+        clock.raise_if_interrupted()
         raise ValueError(
             f"{found} of {used:,} simulations fell within the tolerance. Raise tolerance or "
             f"{spent}, compare fewer summaries, or use mc.abc.smc"
         )
     doubts = undefined_doubt(undefined, used)
-    if pacer.cut_short and quantile is not None:
+    if clock.stopped_by and quantile is not None:
         doubts[
-            f"{pacer.ending}, after {used:,} of {budget:,} simulations, so the draws are the "
-            f"closest {found / used:.3g} of them, not {float(quantile):.3g}. Raise max_seconds, or "
-            "use mc.abc.smc."
+            Problem(
+                "cut_short",
+                f"{clock.ending}, after {used:,} of {budget:,} simulations, so the draws are the "
+                f"closest {found / used:.3g} of them, not {float(quantile):.3g}. Raise "
+                "max_seconds, or use mc.abc.smc.",
+            )
         ] = True
     elif found < n:
         doubts[
-            f"{pacer.ending if pacer.cut_short else 'The budget ran out'} with {found:,} of {n:,} "
-            f"draws. Raise {spent} or tolerance, or use mc.abc.smc."
+            Problem(
+                "cut_short" if clock.stopped_by else "budget",
+                f"{clock.ending if clock.stopped_by else 'The budget ran out'} with {found:,} of "
+                f"{n:,} draws. Raise {spent} or tolerance, or use mc.abc.smc.",
+            )
         ] = True
     reached = limit if quantile is None else float(distances.max())
     counts = found / used, used, undefined
@@ -143,29 +162,25 @@ def refuse_tracing(*arguments: PyTree) -> None:
         raise TypeError("ABC decides as it goes how much to simulate: call it outside jit and vmap")
 
 
-def _simulations(
-    key: jax.Array,
-    prior: Prior,
-    comparison: Comparison,
-    inspection: Inspection,
-    budget: int,
-    pacer: Pacer,
-) -> Iterator[tuple[PyTree, np.ndarray]]:
-    """Draws from the prior and their distances, a stretch at a time, while there is time."""
-    size, done = _size(budget), 0
-    # Only a CPU is busy with fewer simulations than a batch.
-    width = min(size, _STEP) if jax.default_backend() == "cpu" else size
-    while done < budget and not (done and pacer.stops()):
-        index, start = divmod(done, size)
-        count = min(pacer.most * width, size - start, budget - done)
-        steps, began = -(-count // width), time.perf_counter()
-        arguments = key, index, start // width, steps, prior, comparison, inspection.data
-        with pacer.starting(_simulate_part), inspection:
-            batch = run_compiled(_simulate_part, *arguments, size=size, width=width)
-            batch = jax.device_get(jax.block_until_ready(batch))
-        pacer.measure(steps, since=began)
-        done += count
-        yield _rows(batch, slice(start, start + count))
+class _Kept(NamedTuple):
+    rows: PyTree  # the draws, and their distances
+    limit: float  # on a distance
+    used: int = 0  # simulations
+    undefined: int = 0
+
+    def joined(self, batch: PyTree, n: int, closest: bool) -> "_Kept":
+        """With more simulations. It keeps the `closest` n, or else the first n within the limit."""
+        close, count = np.flatnonzero((batch[1] <= self.limit) & (batch[1] < np.inf)), len(batch[1])
+        if not closest and len(close) >= (lacking := n - (len(self.rows[1]) if self.rows else 0)):
+            close, count = close[:lacking], int(close[lacking - 1]) + 1
+        undefined = self.undefined + int(np.isnan(batch[1][:count]).sum())
+        rows, limit = _rows(batch, close), self.limit
+        if self.rows:
+            rows = jax.tree.map(lambda *parts: np.concatenate(parts), self.rows, rows)
+        if closest and len(rows[1]) >= n:
+            rows = _rows(rows, np.sort(np.argsort(rows[1], kind="stable")[:n]))
+            limit = rows[1].max()
+        return _Kept(rows, limit, self.used + count, undefined)
 
 
 def _size(budget: int) -> int:

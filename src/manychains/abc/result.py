@@ -1,9 +1,10 @@
 """The result of ABC by rejection or by SMC."""
 
-from manychains.core.numerics import Array
-from manychains.core.pytrees import pytree
 from manychains.independent.estimates import describe
 from manychains.particles.islands import IslandSample
+from manychains.utils.numerics import Array
+from manychains.utils.problems import Problem
+from manychains.utils.pytrees import pytree
 
 ALL_UNDEFINED = (
     "every simulation gave a NaN or infinite distance. Check simulate, summary and distance at a "
@@ -41,9 +42,10 @@ class ABCSample(IslandSample):
         )
 
 
-def undefined_doubt(undefined: int, simulations: int) -> dict[str, bool]:
-    sentence = (
+def undefined_doubt(undefined: int, simulations: int) -> dict[Problem, bool]:
+    sentence = Problem(
+        "nan",
         f"{undefined:,} of {simulations:,} simulations gave NaN and were rejected. That is right "
-        "only if such a run could not have produced the observations."
+        "only if such a run could not have produced the observations.",
     )
     return {sentence: True} if undefined else {}

@@ -14,32 +14,34 @@ from manychains.abc.comparison import Comparison, check_tolerance, compare
 from manychains.abc.rejection import refuse_tracing, simulate_prior
 from manychains.abc.result import ALL_UNDEFINED, ABCSample, undefined_doubt
 from manychains.adaptation.covariance import of_particles, suit_dense
-from manychains.core.cache import run_compiled
-from manychains.core.checks import Sampleable, check_count, check_fraction, check_key
+from manychains.core.advance import init_chains, step_chains
 from manychains.core.entry import host_entry_point
-from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, check_kernel
-from manychains.core.numerics import Array
-from manychains.core.pytrees import PyTree, pytree
 from manychains.core.random import fast_key
-from manychains.core.scan import first_chain, init_chains, step_chains
 from manychains.core.target import Target
-from manychains.independent.estimates import reported
 from manychains.independent.functions import as_columns
 from manychains.kernels.metropolis import Metropolis, select
 from manychains.kernels.random_walk import RandomWalk, optimal_scale, random_walk
 from manychains.particles import islands, moves, priors
 from manychains.particles.ancestors import normalize, take
 from manychains.particles.priors import Prior, as_prior, freeze, spread_over
+from manychains.runtime.driver import Clock
 from manychains.runtime.limits import check_particles
-from manychains.runtime.loops import Loop, Status
-from manychains.runtime.pacer import Pacer
+from manychains.runtime.loops import Loop, Status, run_loop
+from manychains.runtime.progress import Progress
+from manychains.tracing.cache import run_compiled
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import Sampleable, check_count, check_fraction, check_key
+from manychains.utils.numerics import Array
+from manychains.utils.problems import Problem, reported
+from manychains.utils.pytrees import PyTree, first_chain, pytree
 
 _MOVED = 0.9  # the share of the particles that a stage must move
 _MOST_STEPS = 2**31 - 1
-_UNEVEN = (
+_UNEVEN = Problem(
+    "islands_disagree",
     "The islands of particles disagree so much that the draws and their errors are unreliable. "
-    "Raise particles or quantile."
+    "Raise particles or quantile.",
 )
 
 
@@ -100,33 +102,37 @@ def smc(
         )
     refuse_tracing(key, prior, comparison, data, tolerance, quantile)
     goal = -math.inf if tolerance is None else float(check_tolerance(tolerance))
-    pacer, constraints = Pacer(progress, max_seconds, "simulations"), freeze(constraints)
+    clock, constraints = (
+        Clock(Progress(progress, unit="simulations"), max_seconds),
+        freeze(constraints),
+    )
 
     def show(status: Status) -> None:
         made = used + int(status.steps) * size
         # With a tolerance to reach, the budget is a cap and no measure of what remains.
         total = budget if tolerance is None else None
-        pacer.progress.update("shrinking", made, total, f"tolerance {limit:.3g}")
+        clock.progress.update("shrinking", made, total, f"tolerance {limit:.3g}")
 
-    with pacer:
-        with pacer.starting(simulate_prior), inspection:
+    with clock:
+        with clock.starting(simulate_prior), inspection:
             now = _from_prior(key, prior, comparison, data, size, constraints)
         reached, used, undefined = math.inf, size, int(np.isnan(now.distances).sum())
         while reached > goal and (steps := min((budget - used) // size, _MOST_STEPS)):
             if (limit := _next_tolerance(now, reached, float(quantile), goal)) is None:
                 break
-            if pacer.stops():
+            if clock.stops():
                 break
             arguments = key, used // size, now, limit, steps, prior, comparison, kernel, data
             with inspection:
-                stage = pacer.run(_stage, show, *arguments, constraints=constraints)
+                stage = run_loop(_stage, clock, show, *arguments, constraints=constraints)
             moved, taken, failures, mixed = jax.device_get(stage)
             used, undefined = used + int(taken) * size, undefined + int(failures)
             if mixed:  # otherwise the budget or the time ran out, and the last whole stage stands
                 now, reached = moved, limit
     if reached == math.inf:
-        spent = "max_seconds" if pacer.cut_short else "budget"
-        allowed = f"{pacer.limit:g} seconds" if pacer.cut_short else f"{budget:,} simulations"
+        clock.raise_if_interrupted()
+        spent = "max_seconds" if clock.stopped_by else "budget"
+        allowed = f"{clock.limit:g} seconds" if clock.stopped_by else f"{budget:,} simulations"
         raise ValueError(
             f"the budget of {allowed} ended before the particles had moved once. Raise {spent}, "
             "declare constraints=, or give a kernel that suits the prior"
@@ -134,15 +140,21 @@ def smc(
 
     indices, origins, log_chance, error = jax.device_get(_merge(key, now.log_weights, particles))
     doubts = undefined_doubt(undefined, used) | {_UNEVEN: bool(error > islands.MOST_ERROR)}
-    if pacer.cut_short:
+    if clock.stopped_by:
         doubts[
-            f"{pacer.ending}, when the tolerance had come down only to {reached:.3g}. Raise "
-            "max_seconds, or lower particles."
+            Problem(
+                "cut_short",
+                f"{clock.ending}, when the tolerance had come down only to {reached:.3g}. Raise "
+                "max_seconds, or lower particles.",
+            )
         ] = True
     elif tolerance is not None and reached > goal:
         doubts[
-            f"The tolerance came down to {reached:.3g}, not to {goal:.3g}. Raise budget, or "
-            "compare fewer summaries; the model may be unable to come that close."
+            Problem(
+                "budget",
+                f"The tolerance came down to {reached:.3g}, not to {goal:.3g}. Raise budget, or "
+                "compare fewer summaries; the model may be unable to come that close.",
+            )
         ] = True
     draws, distances = jax.tree.map(lambda x: x[indices], (now.positions, now.distances))
     counts = float(np.exp(log_chance)), used, undefined

@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 import operator
-from typing import Generic, Literal, Self, TypeAlias, TypeVar, dataclass_transform
+from typing import ClassVar, Generic, Literal, Self, TypeAlias, TypeVar, dataclass_transform
 
 import numpy as np
 
 from manychains.core.kernel import Kernel
-from manychains.core.numerics import Array, Flag, Scalar
-from manychains.core.pytrees import PyTree, pytree, static
 from manychains.kernels.curvature import Curvature
+from manychains.utils.numerics import Array, Flag, Scalar
+from manychains.utils.problems import Problem
+from manychains.utils.pytrees import PyTree, pytree, static
 
 Phase: TypeAlias = Literal["initial", "slow", "final"]
 PHASES: tuple[Phase, ...] = ("initial", "slow", "final")
@@ -56,6 +57,9 @@ class Adapter(Generic[K, S]):
     only `init` may change the shape of a setting or of the state.
     """
 
+    patience: ClassVar[int] = 1  # how many times as long as usual a phase may last
+    trials: ClassVar[tuple[int, ...]] = ()  # lengths of run that are to test what it has learned
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         pytree(cls)
@@ -86,8 +90,23 @@ class Adapter(Generic[K, S]):
         """Whether this phase has nothing more to teach."""
         return getattr(state, "settled", True)
 
+    def again(self, state: S) -> Flag:
+        """Whether the slow phase must begin again, because its fit has failed or is outdated."""
+        return False
 
-class Chain(Adapter[Kernel, tuple]):
+    def review(self, state: S, kernel: K, window: Window) -> str:
+        """What a run that failed to converge shows, if anything, that would change the warm-up.
+
+        The window has the last draw of each chain.
+        """
+        return ""
+
+    def problems(self, state: S) -> list[Problem]:
+        """What the user should know of the warm-up."""
+        return []
+
+
+class InTurn(Adapter[Kernel, tuple]):
     """Several adapters in turn, each of which gets the kernel from the one before."""
 
     adapters: tuple[Adapter, ...]
@@ -119,11 +138,16 @@ class Chain(Adapter[Kernel, tuple]):
             states.append(own)
         return tuple(states), kernel
 
-    @property
-    def patience(self) -> int:
-        """How many times as long as usual a phase may last."""
-        return max((getattr(adapter, "patience", 1) for adapter in self.adapters), default=1)
-
     def settled(self, state: tuple) -> Flag:
         verdicts = [a.settled(own) for a, own in zip(self.adapters, state, strict=True)]
         return functools.reduce(operator.and_, verdicts, np.True_)
+
+    def again(self, state: tuple) -> Flag:
+        return any(np.any(a.again(own)) for a, own in zip(self.adapters, state, strict=True))
+
+    def review(self, state: tuple, kernel: Kernel, window: Window) -> str:
+        pairs = zip(self.adapters, state, strict=True)
+        return next(filter(None, (a.review(own, kernel, window) for a, own in pairs)), "")
+
+    def problems(self, state: tuple) -> list[Problem]:
+        return [x for a, own in zip(self.adapters, state, strict=True) for x in a.problems(own)]

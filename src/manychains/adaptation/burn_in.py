@@ -7,10 +7,11 @@ import numpy as np
 
 from manychains.adaptation.adapter import Adapter, Window
 from manychains.core.kernel import Kernel
-from manychains.core.numerics import Array, Flag, Scalar, cond, median, namespace
-from manychains.core.pytrees import pytree, static
 from manychains.kernels.metropolis import select
 from manychains.kernels.vector import VectorState
+from manychains.utils.numerics import Array, Flag, Scalar, cond, median, namespace
+from manychains.utils.problems import Problem
+from manychains.utils.pytrees import pytree, static
 
 _CHANCE = 4.0  # standard deviations of the log density that a chain may be off by chance
 _WIDEST_SPREAD = 5.0  # of a hierarchy's log density in equilibrium, in that of a normal's
@@ -65,14 +66,6 @@ class Arrival:
     pending: Scalar = 0.0  # restarts that the next round will make, unless it is a final one
     settled: Flag = False
 
-    @property
-    def remarks(self) -> list[str]:
-        return [_RESTARTED.format(int(self.restarts))] if self.restarts else []
-
-    @property
-    def doubts(self) -> list[str]:
-        return [_FALLEN.format(float(self.fall))] if self.fall else []
-
 
 class BurnIn(Adapter[Kernel, Arrival]):
     """Holds warm-up back while chains are climbing, and frees those in modes of no mass."""
@@ -116,11 +109,22 @@ class BurnIn(Adapter[Kernel, Arrival]):
 
     def pass_on(self, state: Arrival, kernel: Kernel, window: Window) -> Window:
         if window.phase == "slow":
-            restarting = state.restart is not None and state.restart.ceiling > -np.inf
-            return _without_climbs(window)._replace(_outdated=restarting)
+            return _without_climbs(window)._replace(_outdated=self.again(state))
         if window.phase != "initial" or window.gradients is None:
             return window
         return window._replace(_weights=namespace(window).where(_lagging(window), 1, _WAITING))
+
+    def again(self, state: Arrival) -> Flag:
+        return state.restart is not None and state.restart.ceiling > -np.inf
+
+    def review(self, state: Arrival, kernel: Kernel, window: Window) -> str:
+        better = self.restarts and np.any(window.logdensity > state.summit)
+        return "a chain has found a far better mode" if better else ""
+
+    def problems(self, state: Arrival) -> list[Problem]:
+        fallen = Problem("below_start", _FALLEN.format(float(state.fall)))
+        restarted = Problem("light_mode", _RESTARTED.format(int(state.restarts)), "caution")
+        return [fallen] * bool(state.fall) + [restarted] * bool(state.restarts)
 
 
 def _without_climbs(window: Window) -> Window:

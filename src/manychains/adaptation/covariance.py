@@ -14,9 +14,9 @@ import numpy as np
 
 from manychains.adaptation.samples import Sample
 from manychains.core.kernel import UNSET
-from manychains.core.linalg import cholesky, eigh, orthonormal, solve
-from manychains.core.numerics import Array, if_finite, mean_squares, namespace, repeat
 from manychains.kernels.metric import Metric
+from manychains.utils.linalg import cholesky, eigh, orthonormal, solve
+from manychains.utils.numerics import Array, if_finite, mean_squares, namespace, repeat
 
 _POWER_ITERATIONS = 3  # enough to find the directions that stand well clear of the rest
 _PARTICLES_FOR_DENSE = 10  # for each coordinate

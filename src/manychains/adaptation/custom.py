@@ -4,11 +4,11 @@ import dataclasses
 
 from manychains.adaptation.adapter import Adapter
 from manychains.adaptation.mass_matrix import MassMatrix
-from manychains.adaptation.recipes import Adapted
+from manychains.adaptation.recipes import WithAdapters
 from manychains.adaptation.step_size import StepSize
-from manychains.core.checks import check_choice, check_fraction
 from manychains.core.kernel import Kernel, check_kernel
-from manychains.core.pytrees import find
+from manychains.utils.checks import check_choice, check_fraction
+from manychains.utils.pytrees import find
 
 
 def adapt(kernel: Kernel, *adapters: Adapter) -> Kernel:
@@ -41,7 +41,7 @@ def adapt(kernel: Kernel, *adapters: Adapter) -> Kernel:
             check_choice(
                 f"the setting to adapt in {type(kernel).__name__}", adapter.setting, fields
             )
-    return Adapted(kernel, adapters)
+    return WithAdapters(kernel, adapters)
 
 
 def step_size(setting: str = "step_size", *, target_acceptance: float = 0.234) -> Adapter:

@@ -5,8 +5,8 @@ import numpy as np
 from manychains.adaptation import covariance, geometry
 from manychains.adaptation.adapter import Window
 from manychains.adaptation.samples import Sample, as_rows
-from manychains.core.numerics import Array, mean_squares, median, namespace
 from manychains.kernels.metric import Metric
+from manychains.utils.numerics import Array, mean_squares, median, namespace
 
 _TOLERABLE = 0.002  # a share of divergent trajectories that counts as doubling the cost
 

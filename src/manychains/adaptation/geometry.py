@@ -1,8 +1,8 @@
 """How a sample looks in a metric's round space, where a perfect metric makes it standard normal."""
 
 from manychains.adaptation.samples import Sample, halved
-from manychains.core.numerics import Array, mean_squares, namespace, repeat
 from manychains.kernels.metric import Metric
+from manychains.utils.numerics import Array, mean_squares, namespace, repeat
 
 # Below this `misfit`, the Gaussian integrator takes a quarter turn in a step or two.
 NEARLY_NORMAL = 0.25

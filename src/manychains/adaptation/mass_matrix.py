@@ -10,9 +10,9 @@ from manychains.adaptation.covariance import Scales
 from manychains.adaptation.geometry import NEARLY_NORMAL
 from manychains.adaptation.samples import Sample
 from manychains.core.kernel import Kernel
-from manychains.core.numerics import Array, Flag, Scalar, cond, mean_squares, namespace
-from manychains.core.pytrees import pytree, static
 from manychains.kernels.metric import ALWAYS_DENSE, Metric
+from manychains.utils.numerics import Array, Flag, Scalar, cond, mean_squares, namespace
+from manychains.utils.pytrees import pytree, static
 
 DENSE_LIMIT = 256  # above this dimension, a square matrix costs more than most densities
 _RANK = 32  # of the correlations above that dimension, so that they cost no more than at it
@@ -108,7 +108,7 @@ class MassMatrix(Adapter[Kernel, Fit]):
         seen = state.draws + slow * window.fresh
         least: Scalar = max(_LEAST_EACH, _LEAST_IN_ALL / max(chains, 2))
         if slow and sample.gradients is not None and not self.conditional:
-            misfit = geometry.misfit(sample, new.lean())
+            misfit = geometry.misfit(sample, new.pruned())
             new = cond(self.widens and misfit > NEARLY_NORMAL, lambda: _widened(sample, new), new)
             least *= (misfit >= _EXACT) * xp.where(misfit > _LONG_TAIL, _FOR_TAILS, 1)
         settled = geometry.change(old, new) < _STEADY[window.phase]

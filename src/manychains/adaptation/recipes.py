@@ -7,20 +7,19 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
-from manychains.adaptation.adapter import Adapter, Chain
-from manychains.adaptation.adaptive import Adaptive
+from manychains.adaptation.adapter import Adapter, InTurn
 from manychains.adaptation.burn_in import BurnIn
 from manychains.adaptation.mass_matrix import MassMatrix
-from manychains.adaptation.proposal import FitProposal
-from manychains.adaptation.reparameterisation import Reparameterise
+from manychains.adaptation.proposal.fitting import FitProposal
+from manychains.adaptation.reparameterisation.search import Reparameterise
 from manychains.adaptation.step_size import StepSize, walk_acceptance
 from manychains.adaptation.temperatures import Temperatures
 from manychains.adaptation.trajectory_length import TrajectoryLength, acceptance_goal
+from manychains.adaptation.warmup_kernel import WarmupKernel
 from manychains.core.constraints import Shape
 from manychains.core.info import Info, as_info
 from manychains.core.kernel import Kernel, in_dtype, map_kernels
 from manychains.core.layout import Layout
-from manychains.core.pytrees import PyTree, find, static
 from manychains.core.random import with_suitable_key
 from manychains.core.target import Target
 from manychains.kernels.fitted import Fitted
@@ -35,6 +34,7 @@ from manychains.kernels.riemannian_hmc import RiemannianHMC
 from manychains.kernels.slice_sampler import SliceSampler
 from manychains.kernels.vector import VectorKernel
 from manychains.kernels.zigzag import ZigZag
+from manychains.utils.pytrees import PyTree, find, static
 
 # The bytes of a density's largest array, below which it costs less than the rest of a step, and
 # above which it is worth compiling twice so that a trajectory can skip its value.
@@ -75,10 +75,10 @@ class Recipe(NamedTuple):
     watched: tuple[tuple[str, Shape], ...] = _STEP_STATS
 
 
-class Adapted(Kernel):
+class WithAdapters(Kernel):
     """A kernel that is to have adapters: the user's, or else those of a `recipe`.
 
-    In a warm-up, `prepare` makes an `Adaptive` of it. Elsewhere it is the inner kernel.
+    In a warm-up, `prepare` makes an `WarmupKernel` of it. Elsewhere it is the inner kernel.
     """
 
     kernel: Kernel
@@ -105,27 +105,29 @@ class Adapted(Kernel):
             kernel = kernel.replace(value_at_end=self.context.branches and not self.context.traced)
 
         dtype = jax.dtypes.canonicalize_dtype(layout.dtype if layout.dtype.kind == "f" else float)
-        adapter = Chain(tuple(recipe.adapters))
+        adapter = InTurn(tuple(recipe.adapters))
         state, kernel = adapter.init(kernel, np.zeros(layout.size, dtype))
         kernel, state, marker = in_dtype((kernel, state, 0.0), dtype)
         if self.label is None:
             return kernel
         watched = _reported(kernel, adapter, position, target) if self.adapters else recipe.watched
         sizes = layout.size, recipe.pace, self.label, tuple(np.flatnonzero(layout.angles).tolist())
-        return Adaptive(kernel, adapter, state, marker, watched, *sizes)  # type: ignore[return-value]
+        return WarmupKernel(kernel, adapter, state, marker, watched, *sizes)  # type: ignore[return-value]
 
 
 def attach(kernel: Kernel, context: Context, recipe: Callable | None = None) -> Kernel:
     """Mark each nested kernel that has something to learn, so that `prepare` gives it adapters."""
     labels = itertools.count()
-    context = context._replace(nested=len(find(Kernel, kernel)) - len(find(Adapted, kernel)) > 1)
+    context = context._replace(
+        nested=len(find(Kernel, kernel)) - len(find(WithAdapters, kernel)) > 1
+    )
 
     def visit(inner: Kernel) -> Kernel:
-        if isinstance(inner, Adapted):  # the user's adapters take the place of the recipe's
-            own = inner.kernel.kernel if isinstance(inner.kernel, Adapted) else inner.kernel
-            return Adapted(own, inner.adapters, None, context, next(labels))
+        if isinstance(inner, WithAdapters):  # the user's adapters take the place of the recipe's
+            own = inner.kernel.kernel if isinstance(inner.kernel, WithAdapters) else inner.kernel
+            return WithAdapters(own, inner.adapters, None, context, next(labels))
         if isinstance(inner, VectorKernel | ParallelTempering) and inner.unset:
-            return Adapted(inner, (), recipe or for_chains, context, next(labels))
+            return WithAdapters(inner, (), recipe or for_chains, context, next(labels))
         return inner
 
     return map_kernels(visit, kernel)

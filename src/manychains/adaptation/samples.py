@@ -6,8 +6,8 @@ import numpy as np
 
 from manychains.adaptation.adapter import Window
 from manychains.core.kernel import UNSET
-from manychains.core.numerics import Array, Flag, cond, median, namespace
 from manychains.kernels.metric import Metric
+from manychains.utils.numerics import Array, Flag, cond, median, namespace
 
 # A force this many times the usual is met only far up an exponential wall, as under a log link.
 STEEP = 1e6

@@ -1,7 +1,10 @@
-"""The rounds of a warm-up: so many draws, and then an update of every adapter.
+"""The schedule of a warm-up: rounds of so many draws, each followed by an update of the adapters.
 
 As in Stan there are three phases. In the initial one the chains find the target, in the slow one
 its shape is learned, and in the final one the step size settles. A draw here is `pace` steps.
+
+The schedule knows the adapters only by their protocol. It alone decides when to go back to the slow
+phase: during warm-up if an adapter asks for that, and after it if the run shows that it must.
 """
 
 import dataclasses
@@ -11,18 +14,23 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 
-from manychains.adaptation.adapter import PHASES, Phase
-from manychains.adaptation.adaptive import Adaptive, Records, each_adaptive
-from manychains.adaptation.burn_in import Arrival, Restart
-from manychains.adaptation.reparameterisation import Search
+from manychains.adaptation.adapter import PHASES, Adapter, Phase
+from manychains.adaptation.warmup_kernel import (
+    Records,
+    WarmupKernel,
+    for_each_adapter,
+    problems_of_warm_up,
+)
 from manychains.core.kernel import Kernel
-from manychains.core.numerics import Array, one_blas_thread
-from manychains.core.pytrees import PyTree, find, pytree, static
 from manychains.kernels.curvature import Curvature
-from manychains.kernels.hmc import HMC
+from manychains.utils.numerics import one_blas_thread
+from manychains.utils.problems import Problem
+from manychains.utils.pytrees import PyTree, find, pytree
 
 _MOST_DRAWS = 4096  # of all chains together in a window, beyond which a fit gains little
-_MOST_CHAINS = 512  # that are learned from, which leaves each of them 8 draws
+# Adapters learn from at most so many chains, which leaves each of them 8 draws of a window. With
+# many parameters they learn from fewer, whose positions have about this many numbers in all.
+_MOST_CHAINS, _FEWEST_CHAINS, _NUMBERS = 512, 128, 2**17
 _USUAL_CHAINS, _LARGEST_STRETCH = 12, 6  # fewer chains need longer rounds to learn as much
 _MIXED_PACE = 4  # among several kernels, some may be slow and have nothing to learn
 _BURN_IN = 1000  # steps, if nothing is learned or if an adapter does not say when it has settled
@@ -39,10 +47,13 @@ _LONGEST = {"initial": 1000, "slow": 700, "final": 96}
 _SHORTEST_BURN_IN = 18  # in which a chain that is still climbing shows it
 _SLOW_MEMORY, _OVERLAP = 80, 6  # draws that the slow phase keeps at least, and from before it
 _MOST_REPEATS = 3  # of the slow phase, after which what is still wrong is left to the verdict
+_LAST_ATTEMPT = 99  # that of a run whose draws stand
 _QUORUM = 0.9  # of many copies of a kernel, a few will always be unsettled by chance
-_HURRIED = (
+_CUT_SHORT = Problem(
+    "warmup_cut_short",
     "Warm-up was cut short, to leave half of max_seconds for sampling. The kernel may be slow, and "
-    "the key does not fix these draws. Give it more time, or a checkpoint to go on from."
+    "the key does not fix these draws. Give it more time, or a checkpoint to go on from.",
+    "caution",
 )
 
 
@@ -54,9 +65,9 @@ class Round(NamedTuple):
 
 def pace_of(kernel: Kernel, steps: int | None) -> int:
     """The steps between draws."""
-    adaptives = find(Adaptive, kernel)
-    several = len(find(Kernel, kernel)) - len(adaptives) > 1
-    pace = max([_MIXED_PACE if several else 1, *(adaptive.pace for adaptive in adaptives)])
+    warming = find(WarmupKernel, kernel)
+    several = len(find(Kernel, kernel)) - len(warming) > 1
+    pace = max([_MIXED_PACE if several else 1, *(one.pace for one in warming)])
     if steps is None:
         return pace
     return max(min(pace, steps // _FEWEST_DRAWS), steps // _MOST_GIVEN_DRAWS, 1)
@@ -78,6 +89,11 @@ def fixed_rounds(draws: int, chains: int) -> list[Round]:
     return [one for one in rounds if one.draws]
 
 
+def after_round(kernel: Kernel, window: Records, done: Round, curvature: Curvature) -> Kernel:
+    """Update every adapter: in NumPy if the window is on the host, and otherwise in the trace."""
+    return for_each_adapter(WarmupKernel.updated, kernel, window, done.phase, done.draws, curvature)
+
+
 def _as_if_saved(leaf: PyTree) -> PyTree:
     """BLAS rounds by an array's layout, and a save keeps only C's and Fortran's."""
     strided = isinstance(leaf, np.ndarray) and not leaf.flags.forc
@@ -85,7 +101,7 @@ def _as_if_saved(leaf: PyTree) -> PyTree:
 
 
 @pytree
-class Warmup:
+class Schedule:
     """A warm-up on the host, with all that it remembers.
 
     With no `budget`, a phase goes on, within bounds, until every adapter has settled.
@@ -93,7 +109,8 @@ class Warmup:
 
     kernel: Kernel
     windows: Records
-    chains: int
+    chains: int  # that the adapters learn from
+    stride: int  # between those
     budget: int  # in steps, or 0
     pace: int
     cheap: bool = False
@@ -101,101 +118,110 @@ class Warmup:
     phase_start: int = 0
     recorded: int = 0
     rounds: int = 0  # that are complete
-    fresh: int = 0
-    repeats: int = 0  # of a phase
-    hurried: int = 0  # how often it has been told to
-    # On a device, each length of round is compiled anew, and a window is one round.
-    whole_rounds: bool = static(default=False)
+    fresh: int = 0  # draws so far in this round
+    repeats: int = 0  # of the slow phase, within warm-up
+    attempt: int = 0  # how many of its chances to go back after sampling the run has used
+    cuts: int = 0  # how often it has been cut short for lack of time
 
     @classmethod
     def plan(
         cls, kernel: Kernel, chains: int, steps: int | None, settles: bool, cheap: bool
     ) -> Self:
+        """Adapters that are the user's may never say that they have settled."""
         if steps == 0:
-            return cls(kernel, {}, chains, 0, 1, phase=len(PHASES))
-        if steps is None and not (settles and find(Adaptive, kernel)):
+            return cls(kernel, {}, chains, 1, 0, 1, phase=len(PHASES), attempt=_LAST_ATTEMPT)
+        warming = find(WarmupKernel, kernel)
+        if steps is None and not (settles and warming):
             steps = max(_BURN_IN, _FEWEST_DRAWS * pace_of(kernel, None))
-        return cls(kernel, {}, chains, steps or 0, pace_of(kernel, steps), cheap)
-
-    def start(self, starts: Records) -> Self:
-        """Show the adapters one record of each chain."""
-        return self if self.done else self._begin(PHASES.index("initial"), starts)
-
-    def resume(self, latest: Records, diverged: bool = False) -> Self:
-        """Go back to the slow phase, after the end."""
-        return self._begin(PHASES.index("slow"), latest, diverged)
-
-    def hurry(self, latest: Records) -> Self:
-        """Go to the final phase at once; or to the end, if told again or if nothing is learned."""
-        again = self.hurried or not find(Adaptive, self.kernel)
-        warmup = self._with(budget=0, fresh=0, repeats=_MOST_REPEATS, hurried=self.hurried + 1)
-        return warmup._begin(len(PHASES) if again else PHASES.index("final"), latest)
-
-    def is_outdated_by(self, logdensities: Array) -> bool:
-        """Whether a chain has since found a mode far higher than any that this warm-up saw."""
-        arrivals = [one for one in find(Arrival, self.kernel) if one.restart is not None]
-        return not (self.budget or self.hurried) and any(
-            np.any(logdensities > one.summit) for one in arrivals
-        )
-
-    @property
-    def foresaw_no_divergence(self) -> bool:
-        """Whether it has left unused the remedies that it would have taken on seeing one."""
-        unused = [one.retries == 0 for one in find(HMC, self.kernel)]
-        return not (self.budget or self.hurried) and any(map(np.any, unused))
+        size = max(sum(one.size for one in warming), 1)
+        stride = -(-chains // min(max(_NUMBERS // size, _FEWEST_CHAINS), _MOST_CHAINS))
+        lengths = steps or 0, pace_of(kernel, steps)
+        attempt = _LAST_ATTEMPT if steps else 0  # a warm-up of a given length is all that there is
+        return cls(kernel, {}, -(-chains // stride), stride, *lengths, cheap, attempt=attempt)
 
     @property
     def done(self) -> bool:
         return self.phase == len(PHASES)
 
     @property
-    def remarks(self) -> list[str]:
-        own = [text for arrival in find(Arrival, self.kernel) for text in arrival.remarks]
-        return own + [_HURRIED] * bool(self.hurried)
+    def problems(self) -> list[Problem]:
+        return problems_of_warm_up(self.kernel) + [_CUT_SHORT] * bool(self.cuts)
 
-    @property
-    def doubts(self) -> list[str]:
-        return [text for arrival in find(Arrival, self.kernel) for text in arrival.doubts]
+    def start(self, starts: Records) -> Self:
+        """Show the adapters one record of each chain."""
+        return self if self.done else self._begin(PHASES.index("initial"), starts)
 
-    def request(self, pending: int = 0) -> tuple[int, int]:
-        """How many more draws this round needs after those `pending`, and their pace."""
-        if self.budget and not self.recorded + pending:
+    def request(self) -> tuple[int, int]:
+        """How many more draws this round needs, and the steps between them."""
+        if self.budget and not self.recorded:  # the steps that the rounds leave over come first
             return 1, self.pace + self.budget - self.pace * sum(r.draws for r in self._fixed())
-        return self.round.draws - self.fresh - pending, self.pace
+        return self.round.draws - self.fresh, self.pace
 
     def absorb(self, records: Records, count: int, curvature: Curvature) -> Self:
         """Take in `count` draws of each chain. Learning waits until the round is complete."""
         now, fresh = self.round, self.fresh + count
         windows = {
-            label: np.concatenate(
-                [self.windows.get(label, new[:0, :_MOST_CHAINS]), new[:, :_MOST_CHAINS]]
-            )
+            label: np.concatenate([self.windows.get(label, new[:0]), new])
             for label, new in records.items()
         }
-        warmup = self._with(windows=windows, recorded=self.recorded + count, fresh=fresh)
+        schedule = self._with(windows=windows, recorded=self.recorded + count, fresh=fresh)
         if fresh < now.draws:
-            return warmup
+            return schedule
         windows = {label: window[-now.memory :] for label, window in windows.items()}
         with one_blas_thread():
-            kernel = each_adaptive(
-                Adaptive.updated, self.kernel, windows, now.phase, fresh, curvature
-            )
-        return warmup._after_round(jax.tree.map(_as_if_saved, kernel), windows)
+            kernel = after_round(self.kernel, windows, now, curvature)
+        kernel = jax.tree.map(_as_if_saved, kernel)
+        return schedule._with(
+            kernel=kernel, windows=windows, rounds=self.rounds + 1, fresh=0
+        )._next()
 
-    def after_whole_round(self, kernel: Kernel, sample: Records) -> Self:
-        """With the kernel that was learned elsewhere, and some of the round's chains."""
-        warmup = self._with(recorded=self.recorded + self.round.draws)
-        return warmup._after_round(kernel, sample)._with(windows={})
+    def cut_short(self, latest: Records) -> Self:
+        """Go to the final phase at once; or to the end, if cut again or if nothing is learned."""
+        again = self.cuts or not find(WarmupKernel, self.kernel)
+        schedule = self._with(budget=0, fresh=0, repeats=_MOST_REPEATS, cuts=self.cuts + 1)
+        return schedule.for_good()._begin(len(PHASES) if again else PHASES.index("final"), latest)
 
-    def _after_round(self, kernel: Kernel, windows: Records) -> Self:
-        warmup = self._with(kernel=kernel, windows=windows, rounds=self.rounds + 1, fresh=0)
-        if warmup._must_repeat():
-            return warmup._enter(PHASES.index("slow"))._with(windows={}, repeats=self.repeats + 1)
-        while not warmup.done and warmup._is_over():
-            warmup = warmup._enter(warmup.phase + 1)
-            if not self.budget:
+    def for_good(self) -> Self:
+        """With no chance left to go back after sampling, as when the user has had the draws."""
+        return self._with(attempt=_LAST_ATTEMPT)
+
+    def trial(self, most: int) -> int | None:
+        """The draws of a trial that must come before a run of so many, if an adapter wants one."""
+        trials = self._trials()[self.attempt :]
+        return trials[0] if trials and trials[0] <= most else None
+
+    def after_trial(self, mixed: bool, latest: Records, diverged: bool) -> Self:
+        """Back in the slow phase, unless the chains `mixed`, which ends the trials."""
+        if mixed:
+            return self._with(attempt=len(self._trials()))
+        return self._with(attempt=self.attempt + 1)._begin(PHASES.index("slow"), latest, diverged)
+
+    def after_failure(self, latest: Records, diverged: bool) -> tuple[Self, str]:
+        """Back in the slow phase, and the reason, if an adapter sees one in a run that failed.
+
+        That happens once at most.
+        """
+        warming = find(WarmupKernel, self.kernel) if self.attempt < _LAST_ATTEMPT else []
+        reasons = (one.review(latest[one.label], diverged) for one in warming)
+        if not (reason := next(filter(None, reasons), "")):
+            return self, ""
+        return self.for_good()._begin(PHASES.index("slow"), latest, diverged), reason
+
+    def _trials(self) -> tuple[int, ...]:
+        return max((one.trials for one in find(Adapter, self.kernel)), default=())
+
+    def _next(self) -> Self:
+        """After a round: the slow phase once more, the next phase, or more of this one."""
+        may_repeat = not self.budget and self.repeats < _MOST_REPEATS
+        may_repeat &= PHASES[self.phase] != "initial"
+        if may_repeat and any(one.again for one in find(WarmupKernel, self.kernel)):
+            return self._enter(PHASES.index("slow"))._with(windows={}, repeats=self.repeats + 1)
+        schedule = self
+        while not schedule.done and schedule._is_over():
+            schedule = schedule._enter(schedule.phase + 1)
+            if not self.budget:  # only a short budget can leave a phase with no round
                 break
-        return warmup
+        return schedule
 
     def _fixed(self) -> list[Round]:
         return fixed_rounds(self.budget // self.pace, self.chains)
@@ -216,20 +242,7 @@ class Warmup:
             memory = max(2 * total // 3, min(total + _OVERLAP, _SLOW_MEMORY * stretch))
         else:
             memory = draws
-        memory = min(memory, _MOST_DRAWS // self.chains)
-        if not self.whole_rounds:
-            return Round(phase, draws, max(memory, draws))
-        first = stretch * _FIRST["slow" if phase == "slow" else "final"]
-        wanted = first if phase == "final" else max(first, memory, spent // 4)
-        draws = first << (wanted // first).bit_length() - 1
-        return Round(phase, draws, draws)
-
-    def _must_repeat(self) -> bool:
-        """Whether the slow phase's fit has failed its check, or restarts will outdate it."""
-        if self.budget or self.repeats >= _MOST_REPEATS or PHASES[self.phase] == "initial":
-            return False
-        restarts = any(np.any(one.ceiling > -np.inf) for one in find(Restart, self.kernel))
-        return restarts or any(np.any(one.relapsed) for one in find(Search, self.kernel))
+        return Round(phase, draws, max(min(memory, _MOST_DRAWS // self.chains), draws))
 
     def _is_over(self) -> bool:
         """Whether the phase has had its last round."""
@@ -238,26 +251,26 @@ class Warmup:
             return all(later.phase != phase for later in self._fixed()[self.rounds :])
         if phase == "initial" and spent < _SHORTEST_BURN_IN * self._stretch():
             return False
-        adaptives = find(Adaptive, self.kernel)
-        settled = np.hstack([np.ravel(one.settled) for one in adaptives])
-        patience = max(getattr(one.adapter, "patience", 1) for one in adaptives)
+        warming = find(WarmupKernel, self.kernel)
+        settled = np.hstack([np.ravel(one.settled) for one in warming])
+        patience = max(one.patience for one in find(Adapter, self.kernel))
         return settled.mean() > _QUORUM or spent >= patience * _LONGEST[phase]
 
     def _stretch(self) -> int:
         return min(max(round(_USUAL_CHAINS / self.chains), 1), _LARGEST_STRETCH)
 
     def _begin(self, phase: int, starts: Records, diverged: bool = False) -> Self:
-        windows = {label: records[None, :_MOST_CHAINS] for label, records in starts.items()}
+        windows = {label: records[None, :: self.stride] for label, records in starts.items()}
         return self._with(windows=windows)._enter(phase, diverged)._with(windows={})
 
     def _enter(self, phase: int, diverged: bool = False) -> Self:
-        warmup = self._with(phase=phase, phase_start=self.recorded)
-        if warmup.done:
-            kernel = each_adaptive(Adaptive.finished, self.kernel, self.windows, "final", 0)
-            return warmup._with(kernel=kernel, windows={})
-        entered = functools.partial(Adaptive.entered, diverged=diverged)
-        kernel = each_adaptive(entered, self.kernel, self.windows, PHASES[phase], 0)
-        return warmup._with(kernel=kernel)
+        schedule = self._with(phase=phase, phase_start=self.recorded)
+        if schedule.done:
+            kernel = for_each_adapter(WarmupKernel.finished, self.kernel, self.windows, "final", 0)
+            return schedule._with(kernel=kernel, windows={})
+        entered = functools.partial(WarmupKernel.entered, diverged=diverged)
+        kernel = for_each_adapter(entered, self.kernel, self.windows, PHASES[phase], 0)
+        return schedule._with(kernel=kernel)
 
     def _with(self, **changes: PyTree) -> Self:
         return dataclasses.replace(self, **changes)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from manychains.adaptation.adapter import Adapter, K, Window
 from manychains.core.kernel import Kernel
-from manychains.core.numerics import Array, Flag, Scalar, median, namespace, ndtri
-from manychains.core.pytrees import pytree, static
+from manychains.utils.numerics import Array, Flag, Scalar, median, namespace, ndtri
+from manychains.utils.pytrees import pytree, static
 
 # Within a round, the gain of a chain's steering by phase and by the order of its kernel. A kernel
 # of the first order takes several steps for each draw, and its acceptance is noisier.

@@ -3,9 +3,9 @@
 import numpy as np
 
 from manychains.adaptation.adapter import Adapter, Window
-from manychains.core.numerics import Array, Flag, if_finite, namespace, ndtri
-from manychains.core.pytrees import pytree, static
 from manychains.kernels.parallel_tempering import ParallelTempering, least_scale
+from manychains.utils.numerics import Array, Flag, if_finite, namespace, ndtri
+from manychains.utils.pytrees import pytree, static
 
 _EVEN_RATES = 0.25  # the range of the swap rates at which another round gains little
 _STEADY = 0.5  # likewise, the change in the logarithm of the reference's scale

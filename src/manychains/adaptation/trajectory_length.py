@@ -8,11 +8,11 @@ from manychains.adaptation import efficiency, geometry, samples
 from manychains.adaptation.adapter import Adapter, Window
 from manychains.adaptation.geometry import FAR_FROM_NORMAL, NEARLY_NORMAL
 from manychains.adaptation.step_size import STEADY, Steering, StepSize, acceptance_rate
-from manychains.core.numerics import Array, Flag, Scalar, cond, mean_squares, namespace
-from manychains.core.pytrees import PyTree, pytree, static
 from manychains.kernels.gradient import STRICT_DIVERGENCE
 from manychains.kernels.hmc import HMC
 from manychains.kernels.integrators import GAUSSIAN, ISOKINETIC, LEAPFROG, NAMES
+from manychains.utils.numerics import Array, Flag, Scalar, cond, mean_squares, namespace
+from manychains.utils.pytrees import PyTree, pytree, static
 
 QUARTER_TURN = np.pi / 2  # after which a normal direction is independent of its start
 _TURNS = 1.3  # quarter turns of the widest direction, since squares decorrelate after means do
@@ -125,6 +125,10 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
         needed = state.needed_steps / xp.maximum(kernel.length / kernel.step_size, 1)
         return kernel.replace(trajectories=xp.clip(xp.round(needed), 1, _MOST_TRAJECTORIES))
 
+    def review(self, state: Trajectory, kernel: HMC, window: Window) -> str:
+        unforeseen = window._diverged and self.extends and kernel.retries == 0
+        return "trajectories have diverged" if unforeseen else ""
+
     @property
     def _chooses(self) -> bool:
         return "integrator" in self.learns and not self.conditional
@@ -136,7 +140,7 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
         return NAMES.index(kernel.integrator or "leapfrog")
 
     def _measured(self, state: Trajectory, kernel: HMC, window: Window) -> Trajectory:
-        metric = kernel.metric.lean()
+        metric = kernel.metric.pruned()
         sample = samples.pool(window, metric)
         xp, width = namespace(sample.draws), geometry.width(sample, metric)
         if self.conditional:  # the draws show the marginal, but a block moves in its conditional

@@ -1,1 +1,1 @@
-"""What every method stands on: targets, kernels, positions, randomness and checks."""
+"""What every sampler stands on: the target, the kernel, random keys, and `advance`."""

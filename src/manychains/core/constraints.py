@@ -13,10 +13,10 @@ import numpy as np
 from jax.nn import log_sigmoid
 from numpy.typing import ArrayLike
 
-from manychains.core.angles import wrap
-from manychains.core.checks import check_numbers
-from manychains.core.numerics import Flag, Scalar
-from manychains.core.pytrees import is_traced
+from manychains.utils.angles import wrap
+from manychains.utils.checks import check_numbers
+from manychains.utils.numerics import Flag, Scalar
+from manychains.utils.pytrees import is_traced
 
 Shape = tuple[int, ...]
 _SLACK = 1e-4  # in an equality, for rounding in float32 and for a start typed with few digits

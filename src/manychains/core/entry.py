@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from manychains.core import precision
-from manychains.core.black_box import hosting
-from manychains.core.calls import tracing_once
-from manychains.core.derivatives import is_transformed
-from manychains.core.precision import Precision
-from manychains.core.pytrees import PyTree, T
-from manychains.core.tracing import is_key
+from manychains.core.callbacks import hosting
+from manychains.tracing.calls import tracing_once
+from manychains.utils import precision
+from manychains.utils.context import is_transformed
+from manychains.utils.numerics import is_key
+from manychains.utils.precision import Precision
+from manychains.utils.pytrees import PyTree, T
 
 P = ParamSpec("P")
 

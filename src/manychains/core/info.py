@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from manychains.core.pytrees import PyTree
+from manychains.utils.pytrees import PyTree
 
 Info: TypeAlias = dict[str, Any]
 Tally: TypeAlias = dict[str, tuple[jax.Array, jax.Array]]  # a total and a count for each name

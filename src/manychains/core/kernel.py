@@ -13,11 +13,11 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from manychains.core.info import Info
-from manychains.core.numerics import Array
-from manychains.core.precision import in_working_dtype
-from manychains.core.pytrees import PyTree, is_traced, pytree, static
 from manychains.core.random import with_suitable_key
 from manychains.core.target import Target
+from manychains.utils.numerics import Array, is_floating
+from manychains.utils.precision import in_working_dtype
+from manychains.utils.pytrees import PyTree, is_traced, pytree, static
 
 if TYPE_CHECKING:
     from typing import Generic
@@ -141,10 +141,6 @@ def stack_copies(kernel: Kernel, count: int) -> Kernel:
     """Give every setting a first axis, for copies that are tuned apart."""
     xp = jnp if is_traced(kernel) else np
     return jax.tree.map(lambda leaf: xp.repeat(xp.asarray(leaf)[None], count, axis=0), kernel)
-
-
-def is_floating(array: Array | jax.ShapeDtypeStruct) -> bool:
-    return jnp.issubdtype(array.dtype, jnp.floating)
 
 
 def cast(value: ArrayLike, dtype: DTypeLike) -> Array:

@@ -11,9 +11,9 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from manychains.core.constraints import Constraint, Shape, circular, real
-from manychains.core.numerics import Array, Scalar
 from manychains.core.parts import check_names, get_part, set_part
-from manychains.core.pytrees import PyTree, leaf_names
+from manychains.utils.numerics import Array, Scalar
+from manychains.utils.pytrees import PyTree, leaf_names
 
 
 @dataclass(frozen=True)

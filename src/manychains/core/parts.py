@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import jax
 from jax.tree_util import PyTreeDef
 
-from manychains.core.checks import check_choice
-from manychains.core.pytrees import PyTree
+from manychains.utils.checks import check_choice
+from manychains.utils.pytrees import PyTree
 
 Names = str | tuple[str, ...]
 

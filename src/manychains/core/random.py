@@ -9,8 +9,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike, DTypeLike
 
-from manychains.core.numerics import Array
-from manychains.core.pytrees import T
+from manychains.utils.numerics import Array
+from manychains.utils.pytrees import T
 
 
 def fast_key(key: jax.Array) -> jax.Array:
@@ -43,9 +43,8 @@ def with_suitable_key(function: Callable[[jax.Array], T], key: jax.Array) -> T:
     """Call `function(key)`, with Threefry if it uses a sampler (Poisson) that has no other form."""
     try:
         return function(key)
-    except NotImplementedError as error:
-        if "threefry" not in str(error):
-            raise
+    except NotImplementedError:  # one with any other cause will be raised again
+        pass
     return function(jax.random.wrap_key_data(jax.random.key_data(key), impl="threefry2x32"))
 
 
@@ -138,3 +137,8 @@ def in_any_chain(flag: jax.Array) -> jax.Array:
 @in_any_chain.def_vmap
 def _(_chains: int, _batched: object, flags: jax.Array) -> tuple[jax.Array, bool]:
     return in_any_chain(flags.any(axis=0)), False
+
+
+def host_seed(key: jax.Array) -> np.ndarray:
+    """Two well-mixed words from a key, without compiling anything."""
+    return np.random.SeedSequence(np.asarray(jax.random.key_data(key)).tolist()).generate_state(2)

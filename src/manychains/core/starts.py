@@ -5,10 +5,10 @@ import math
 import jax
 import numpy as np
 
-from manychains.core.arrays import as_arrays
-from manychains.core.checks import check_count
-from manychains.core.kernel import is_floating
-from manychains.core.pytrees import PyTree, leaf_names, pytree
+from manychains.utils.arrays import as_arrays
+from manychains.utils.checks import check_count
+from manychains.utils.numerics import is_floating
+from manychains.utils.pytrees import PyTree, leaf_names, pytree
 
 
 @pytree

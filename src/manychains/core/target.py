@@ -2,17 +2,17 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import jax
 import jax.numpy as jnp
 
-from manychains.core.calls import call, standing_for
-from manychains.core.constraints import real
+from manychains.core.constraints import Constraint, real
 from manychains.core.parts import Names, get_part, set_part
-from manychains.core.pytrees import PyTree, T
-from manychains.core.weak import strongly
+from manychains.tracing.calls import call, standing_for
+from manychains.utils.pytrees import PyTree, T
+from manychains.utils.weak import strongly
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,10 +31,23 @@ class Target:
     absent: bool = False  # if so, the run has no log density, and only Gibbs updates will work
 
     @classmethod
+    def of(
+        cls,
+        logdensity: Callable | None,
+        data: PyTree = None,
+        constraints: Sequence[Constraint] = (),
+        like: PyTree = None,
+        name: str = "logdensity",
+    ) -> "Target":
+        """From the user's function, and any `constraints` on the leaves of a position `like`."""
+        arranged = jax.tree.unflatten(jax.tree.structure(like), constraints)
+        return cls.binder(logdensity, name)(data, arranged)
+
+    @classmethod
     def binder(
         cls, logdensity: Callable | None, name: str = "logdensity"
     ) -> Callable[..., "Target"]:
-        """A function `bind(data=None, constraints=None)` that makes targets of `logdensity`."""
+        """A function `bind(data=None, constraints=None)` whose targets share one trace."""
 
         @jax.jit  # so that it is traced once, however many kernels call it
         def evaluate(position: PyTree, data: PyTree) -> jax.Array:

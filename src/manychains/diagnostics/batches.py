@@ -7,9 +7,9 @@ the batch means, allowing for their own autocorrelation by Geyer's sequence.
 import jax
 import numpy as np
 
-from manychains.core.numerics import Block, Scalar, cond, namespace
 from manychains.diagnostics import convergence, formulas, ranks, tails
 from manychains.diagnostics.convergence import Findings
+from manychains.utils.numerics import Block, Scalar, cond, namespace
 
 _CHAINS_FOR_TAILS = 256  # whose batches show a heavy tail as well as any more would, sorted sooner
 

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from manychains.core.arrays import as_arrays
-from manychains.core.machine import cores
-from manychains.core.numerics import AnyArray, Array, namespace
-from manychains.core.pytrees import PyTree, is_traced, leaf_names
+from manychains.utils.arrays import as_arrays
+from manychains.utils.machine import cores
+from manychains.utils.numerics import AnyArray, Array, namespace
+from manychains.utils.pytrees import PyTree, is_traced, leaf_names
 
 # Numbers in one block: few enough to stay in cache, enough to hide Python's overhead.
 BLOCK_SIZE = 2**17

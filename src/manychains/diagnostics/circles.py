@@ -6,9 +6,9 @@ from collections.abc import Collection
 import jax
 import numpy as np
 
-from manychains.core import angles
-from manychains.core.pytrees import PyTree, leaf_names
 from manychains.diagnostics import formulas, ranks
+from manychains.utils import angles
+from manychains.utils.pytrees import PyTree, leaf_names
 
 
 def flags(tree: PyTree, circular: Collection[str], leading_axes: int = 0) -> np.ndarray:

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from manychains.core.arrays import as_arrays
-from manychains.core.checks import check_callable, check_count
 from manychains.core.described import described_by
 from manychains.core.entry import entry_point
-from manychains.core.numerics import AnyArray, Array, namespace
-from manychains.core.pytrees import PyTree, pytree
 from manychains.diagnostics.blocks import chains_and_draws, check_draws, map_parameters
 from manychains.diagnostics.measures import check_probability, measure
+from manychains.utils.arrays import as_arrays
+from manychains.utils.checks import check_callable, check_count
+from manychains.utils.numerics import AnyArray, Array, namespace
+from manychains.utils.pytrees import PyTree, pytree
 
 
 @pytree

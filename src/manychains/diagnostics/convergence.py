@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from manychains.core.numerics import Block, Scalar, namespace
 from manychains.diagnostics import formulas
 from manychains.diagnostics.blocks import dot
 from manychains.diagnostics.ranks import Scores
+from manychains.utils.numerics import Block, Scalar, namespace
 
 # The chance that a test fires on stationary chains, for all parameters together.
 _FALSE_ALARM = 2e-4

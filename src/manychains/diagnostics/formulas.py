@@ -5,9 +5,9 @@ import math
 import jax
 import numpy as np
 
-from manychains.core.numerics import AnyArray, Scalar, namespace
 from manychains.diagnostics.blocks import BLOCK_SIZE, dot
 from manychains.diagnostics.ranks import Scores, pool, quantile, split_chains
+from manychains.utils.numerics import AnyArray, Scalar, namespace
 
 MINIMUM_DRAWS = 4  # a half chain needs two draws to have a variance
 _DIRECT_LAGS = (10, 24, 48)  # up to here, dot products are quicker than Fourier transforms

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from manychains.core.numerics import Array, namespace
+from manychains.utils.numerics import Array, namespace
 
 _DROPPED_BITS = 23 - 5  # of the mantissa, which leaves 32 bins to each doubling
 _EACH_SIDE = 16 * 32  # of which the outermost has no end

@@ -11,13 +11,13 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from manychains.core.checks import check_count, check_fraction
-from manychains.core.numerics import AnyArray, Array, Scalar, namespace
-from manychains.core.problems import warn
-from manychains.core.pytrees import PyTree, is_traced
 from manychains.diagnostics import formulas, ranks
 from manychains.diagnostics.blocks import chains_and_draws, check_draws, map_parameters
-from manychains.diagnostics.problems import ENOUGH_DRAWS
+from manychains.diagnostics.checks.mixing import ENOUGH_DRAWS
+from manychains.utils.checks import check_count, check_fraction
+from manychains.utils.numerics import AnyArray, Array, Scalar, namespace
+from manychains.utils.problems import Problem, warn
+from manychains.utils.pytrees import PyTree, is_traced
 
 _NO_LAGS = (
     "Chains of {} draws are too short to show their autocorrelation, so the effective size is its "
@@ -213,7 +213,7 @@ def _measure_from_lags(
     """`measure`, for a formula that sums autocorrelations."""
     draws = check_draws(draws)
     if formulas.MINIMUM_DRAWS <= (length := chains_and_draws(draws)[1]) < ENOUGH_DRAWS:
-        warn([_NO_LAGS.format(length)])
+        warn([Problem("few_draws", _NO_LAGS.format(length))])
     return measure(formula, draws, *arguments, has_units=has_units)
 
 

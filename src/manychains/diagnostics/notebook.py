@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from manychains.diagnostics.problems import format_rhat
+from manychains.diagnostics.checks.mixing import format_rhat
 from manychains.diagnostics.table import printable
 
 Rows = Sequence[Sequence[str]]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from manychains.core.numerics import AnyArray, Scalar, namespace
+from manychains.utils.numerics import AnyArray, Scalar, namespace
 
 # Above this many draws, a table of scores is too big to keep and a radix sort leaves the cache.
 _SMALL_SAMPLE = 2**18

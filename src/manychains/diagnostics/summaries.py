@@ -8,19 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from manychains.core.checks import check_choice, check_fraction
-from manychains.core.pytrees import PyTree, is_traced, leaf_names, pytree, scalar_names, static
-from manychains.diagnostics import (
-    circles,
-    convergence,
-    formulas,
-    notebook,
-    problems,
-    ranks,
-    table,
-    tails,
-)
+from manychains.diagnostics import circles, convergence, formulas, notebook, ranks, table, tails
 from manychains.diagnostics.blocks import chains_and_draws, check_draws, map_blocks
+from manychains.diagnostics.checks import mixing
+from manychains.utils.checks import check_choice, check_fraction
+from manychains.utils.problems import Problem, Result, doubts_in
+from manychains.utils.pytrees import PyTree, is_traced, leaf_names, pytree, scalar_names, static
 
 HEAVY_TAIL = "heavy tail"
 _EXPLAINED = (
@@ -33,7 +26,7 @@ _DIAGNOSTICS = ("mcse_mean", "ess_bulk", "ess_tail", "rhat")
 
 
 @pytree
-class Summary:
+class Summary(Result):
     """Estimates and diagnostics. Each column is a NumPy array in the order of `names`.
 
     `summary["beta[0]"]` is one row, as a dict. Iterating gives the names.
@@ -62,18 +55,13 @@ class Summary:
     names: tuple[str, ...] = static()
     probabilities: tuple[float, ...] = static()
     remarks: tuple[str, ...] = static()
-    problems: tuple[str, ...] = static()
-    _cautions: tuple[str, ...] = static(default=())  # the problems that leave the draws standing
+    problems: tuple[Problem, ...] = static()
     _notes: tuple[str, ...] = static(default=())  # shown under the table, and no problems
 
     @property
     def converged(self) -> bool:
         """True if the chains agree, on enough evidence to say so, and no problem casts doubt."""
-        return not self._doubts
-
-    @property
-    def _doubts(self) -> list[str]:
-        return [problem for problem in self.problems if problem not in self._cautions]
+        return not doubts_in(self.problems)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -102,7 +90,11 @@ class Summary:
             | {"remark": self.remarks[index]}
             for index, name in enumerate(self.names)
         }
-        return {"converged": self.converged, "problems": [*self.problems], "parameters": parameters}
+        return {
+            "converged": self.converged,
+            "problems": [*map(str, self.problems)],
+            "parameters": parameters,
+        }
 
     def __repr__(self) -> str:
         return table.as_text(*self._layout(), self.problems)
@@ -130,7 +122,7 @@ class Summary:
             table.format_to_error(error, error / 10),
             f"{bulk:.0f}",
             f"{tail:.0f}",
-            problems.format_rhat(rhat),
+            mixing.format_rhat(rhat),
             self.remarks[index],
         ]
 
@@ -204,7 +196,7 @@ def summarise_each(
     draws: PyTree,
     names: tuple[str, ...],
     probabilities: tuple[float, ...],
-    enough: float = problems.ENOUGH_ESS,
+    enough: float = mixing.ENOUGH_ESS,
     circular: np.ndarray | None = None,
 ) -> list[Summary]:
     """A table for each of many runs along a first axis, at the cost of one long one.
@@ -231,20 +223,20 @@ def tabulate(
     probabilities: tuple[float, ...],
     chains: int,
     length: int,
-    enough: float = problems.ENOUGH_ESS,
+    enough: float = mixing.ENOUGH_ESS,
 ) -> Summary:
     """Add remarks and problems to the columns, which include `finite`, `constant` and `heavy`."""
     finite, constant, heavy = (columns.pop(name) for name in ("finite", "constant", "heavy"))
     ess, rhat = np.fmin(columns["ess_bulk"], columns["ess_tail"]), columns["rhat"]
     doubts = (
-        *problems.unusable_draws(names, finite, constant, chains, length),
-        *problems.poor_mixing(names, findings, rhat, ess, chains, enough),
+        *mixing.unusable_draws(names, finite, constant, chains, length),
+        *mixing.poor_mixing(names, findings, rhat, ess, chains, enough),
     )
-    cautions = tuple(problems.heavy_tails(names, heavy))
+    cautions = tuple(mixing.heavy_tails(names, heavy))
     explained = not doubts and np.any(rhat > convergence.USUAL_RHAT)
     reasons = {
         "NaN or infinite draws": ~finite,
-        "too few draws": np.full(len(names), length < problems.ENOUGH_DRAWS),
+        "too few draws": np.full(len(names), length < mixing.ENOUGH_DRAWS),
         "constant": constant,
         "one chain": np.full(len(names), chains < 2),
         "stuck": findings.stuck_count > 0,
@@ -261,7 +253,6 @@ def tabulate(
         probabilities=probabilities,
         remarks=tuple(np.select(list(reasons.values()), list(reasons), "").tolist()),
         problems=doubts + cautions,
-        _cautions=cautions,
         _notes=(_EXPLAINED,) if explained else (),
     )
 
@@ -277,7 +268,7 @@ def _summarise_block(
     columns = {name: np.full(len(block), np.nan) for name in _DIAGNOSTICS}
     findings, heavy = convergence.no_findings(len(block)), np.zeros(len(block))
 
-    if length < problems.ENOUGH_DRAWS:
+    if length < mixing.ENOUGH_DRAWS:
         ordered = np.sort(ranks.pool(block))
     else:
         halves = ranks.split_chains(block)

@@ -7,7 +7,7 @@ from the median.
 
 import math
 
-from manychains.core.numerics import Array, namespace
+from manychains.utils.numerics import Array, namespace
 
 INFINITE_VARIANCE = 0.5
 # In standard errors. A lognormal has a variance, yet looks like k = 0.4 to 20,000 draws.

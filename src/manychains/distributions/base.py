@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from manychains.core.cache import code_in, compiled
-from manychains.core.checks import check_count, check_finite, check_key
 from manychains.core.constraints import Constraint, real
-from manychains.core.derivatives import is_transformed
 from manychains.core.entry import entry_point
-from manychains.core.numerics import Flag
-from manychains.core.precision import in_working_dtype
-from manychains.core.pytrees import T, is_traced, static
 from manychains.core.random import fast_key
+from manychains.tracing.cache import code_in, compiled
+from manychains.utils.checks import check_count, check_finite, check_key
+from manychains.utils.context import is_transformed
+from manychains.utils.numerics import Flag
+from manychains.utils.precision import in_working_dtype
+from manychains.utils.pytrees import T, is_traced, static
 
 Shape: TypeAlias = tuple[int, ...]
 Parameter: TypeAlias = Any  # a number, a list of numbers or an array, perhaps traced

@@ -10,10 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from manychains.core.calls import call, traced_call
-from manychains.core.checks import check_callable, check_numbers
 from manychains.core.constraints import Constraint, real
-from manychains.core.pytrees import is_traced, static
 from manychains.distributions.base import (
     Distribution,
     Parameter,
@@ -28,6 +25,9 @@ from manychains.distributions.foreign import as_pytree, support_of
 from manychains.distributions.tables import Categorical, log_masses
 from manychains.distributions.uniforms import open_uniform
 from manychains.distributions.univariate import first_crossing
+from manychains.tracing.calls import call, traced_call
+from manychains.utils.checks import check_callable, check_numbers
+from manychains.utils.pytrees import is_traced, static
 
 Function = Callable[[Array], Array]
 

@@ -9,8 +9,6 @@ from jax import Array, lax
 from jax.scipy import special
 from jax.typing import DTypeLike
 
-from manychains.core.problems import USE_64_BITS
-from manychains.core.pytrees import is_traced
 from manychains.distributions.base import (
     Parameter,
     Shape,
@@ -24,6 +22,8 @@ from manychains.distributions.incomplete import beta_tails, gamma_tails
 from manychains.distributions.stirling import log_poisson
 from manychains.distributions.uniforms import first_accepted, open_uniform
 from manychains.distributions.univariate import Univariate
+from manychains.utils.precision import USE_64_BITS
+from manychains.utils.pytrees import is_traced
 
 _SMALL_RATE = 10  # the least rate for which Hörmann's hat covers the Poisson masses
 

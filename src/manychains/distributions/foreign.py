@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from manychains.core import constraints
-from manychains.core.checks import check_distribution
 from manychains.core.constraints import Constraint
-from manychains.core.precision import in_working_dtype
-from manychains.core.pytrees import pytree, static
-from manychains.core.tracing import afresh
+from manychains.tracing.traces import afresh
+from manychains.utils.checks import check_distribution
+from manychains.utils.precision import in_working_dtype
+from manychains.utils.pytrees import pytree, static
 
 SIMPLEX_SLACK = float(np.finfo(np.float32).eps) ** 0.5  # in the sum of the entries
 

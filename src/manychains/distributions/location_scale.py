@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
-from manychains.core.checks import check_finite, check_positive
 from manychains.distributions.base import Parameter, Shape, check_order, family, on_support, public
 from manychains.distributions.incomplete import betainc
 from manychains.distributions.standard_gamma import log_standard_gamma
 from manychains.distributions.stirling import HALF_LOG_TWO_PI, stirling_error
 from manychains.distributions.uniforms import open_uniform
 from manychains.distributions.univariate import Univariate, first_crossing, from_smaller_tail
+from manychains.utils.checks import check_finite, check_positive
 
 
 @family

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import linalg, special
 
-from manychains.core.checks import check_finite
-from manychains.core.pytrees import is_traced
 from manychains.distributions.base import Distribution, Parameter, Shape, family, public
 from manychains.distributions.stirling import HALF_LOG_TWO_PI
+from manychains.utils.checks import check_finite
+from manychains.utils.pytrees import is_traced
 
 
 @family

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
 
-from manychains.core.checks import check_positive
 from manychains.core.constraints import positive
 from manychains.distributions.base import Parameter, Shape, family, on_support, public
 from manychains.distributions.incomplete import gamma_tails
 from manychains.distributions.standard_gamma import log_standard_gamma, standard_gamma
 from manychains.distributions.stirling import log_poisson
 from manychains.distributions.univariate import Univariate
+from manychains.utils.checks import check_positive
 
 
 def _representable(x: Array) -> Array:

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from manychains.core.checks import check_positive
 from manychains.core.constraints import interval, simplex
 from manychains.distributions.base import Distribution, Parameter, Shape, family, on_support
 from manychains.distributions.foreign import SIMPLEX_SLACK
@@ -14,6 +13,7 @@ from manychains.distributions.standard_gamma import log_standard_gamma
 from manychains.distributions.stirling import log_poisson
 from manychains.distributions.uniforms import inside_unit
 from manychains.distributions.univariate import Univariate
+from manychains.utils.checks import check_positive
 
 
 def _log_dirichlet(concentration: Array, x: Array) -> Array:

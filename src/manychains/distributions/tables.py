@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from manychains.core.checks import check_finite, check_numbers
-from manychains.core.pytrees import is_traced
 from manychains.distributions.base import (
     Distribution,
     Parameter,
@@ -20,6 +18,8 @@ from manychains.distributions.base import (
     require,
 )
 from manychains.distributions.uniforms import open_uniform
+from manychains.utils.checks import check_finite, check_numbers
+from manychains.utils.pytrees import is_traced
 
 _SHORT_TABLE = 1024  # beyond this, a running sum in float32 gathers too much rounding
 

@@ -4,9 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from manychains.core.checks import check_numbers
 from manychains.core.constraints import Constraint
-from manychains.core.pytrees import is_traced
 from manychains.distributions.base import (
     Parameter,
     Shape,
@@ -19,6 +17,8 @@ from manychains.distributions.base import (
 from manychains.distributions.counts import as_count
 from manychains.distributions.incomplete import Tails
 from manychains.distributions.univariate import Univariate
+from manychains.utils.checks import check_numbers
+from manychains.utils.pytrees import is_traced
 
 
 @family

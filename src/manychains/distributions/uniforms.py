@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from manychains.core.pytrees import PyTree
+from manychains.utils.pytrees import PyTree
 
 Proposal = Callable[[Array, Array, Array], tuple[PyTree, Array]]
 

@@ -8,34 +8,34 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
 
-from manychains.core.arrays import as_arrays
-from manychains.core.cache import run_compiled
-from manychains.core.checks import check_callable, check_key
 from manychains.core.constraints import Constraint
-from manychains.core.derivatives import slope_only
 from manychains.core.described import described_by
-from manychains.core.discontinuities import (
-    moving_jumps,
-    moving_support,
-    with_edges,
-)
 from manychains.core.entry import entry_point
-from manychains.core.inspection import Inspection
-from manychains.core.kernel import is_floating
 from manychains.core.layout import Layout, resolve_constraints
-from manychains.core.problems import USE_64_BITS
-from manychains.core.pytrees import PyTree, is_traced, leaf_names
 from manychains.core.random import fast_key
-from manychains.core.scan import first_chain
 from manychains.core.target import Target
 from manychains.diagnostics.formulas import plain_rhat
 from manychains.diagnostics.ranks import split_chains
 from manychains.evidence.bridge import bridge
 from manychains.evidence.normal import FittedNormal
-from manychains.independent.estimates import Estimate, reported
+from manychains.independent.estimates import Estimate
 from manychains.independent.imported import over_chains, positions_in
 from manychains.independent.weights import UNDEFINED, is_coarse
 from manychains.sensitivity.posterior_mean import check_draws
+from manychains.tracing.cache import run_compiled
+from manychains.tracing.derivatives import slope_only
+from manychains.tracing.discontinuities import (
+    moving_jumps,
+    moving_support,
+    with_edges,
+)
+from manychains.tracing.inspection import Inspection
+from manychains.utils.arrays import as_arrays
+from manychains.utils.checks import check_callable, check_key
+from manychains.utils.numerics import is_floating
+from manychains.utils.precision import USE_64_BITS
+from manychains.utils.problems import Problem, reported
+from manychains.utils.pytrees import PyTree, first_chain, is_traced, leaf_names
 
 _LEAST_DRAWS = 20  # of a chain, whose quarters must each show an autocorrelation if it is alone
 _LEAST_ESS = 100  # below which an effective size, and so the error, is itself unreliable
@@ -46,26 +46,32 @@ _LARGEST_ERROR = 0.2
 _LARGEST_MISFIT = 5.0  # in standard errors
 _MOST_UNDERFLOWED = 0.01  # of the draws. More on or outside a bound are from another density
 
-_UNUSABLE = (
+_UNUSABLE = Problem(
+    "not_finite",
     "The evidence cannot be estimated: some draws lie on or outside the constraints, logdensity is "
     "not finite at some, or a parameter never varies. Give whole positions, with the logdensity, "
-    "data and constraints that they were sampled with."
+    "data and constraints that they were sampled with.",
 )
-_POOR_OVERLAP = (
+_POOR_OVERLAP = Problem(
+    "poor_overlap",
     "The posterior overlaps too little with the normal distribution that was fitted to it, so the "
     "evidence may be off by far more than its standard error. Take many more draws, write the "
-    "model so that its posterior is nearer to normal, or use mc.smc."
+    "model so that its posterior is nearer to normal, or use mc.smc.",
 )
-_UNMIXED = (
+_UNMIXED = Problem(
+    "low_ess",
     f"The chains disagree, or their draws are worth fewer than {_LEAST_ESS} independent ones, so "
-    "the evidence and its standard error are unreliable. Take more draws, and see run.problems."
+    "the evidence and its standard error are unreliable. Take more draws, and see run.problems.",
 )
-_FOREIGN = (
+_FOREIGN = Problem(
+    "wrong_density",
     "The draws do not follow logdensity, so this is not its evidence. Give the logdensity, data "
     "and constraints of a run that converged. Under pseudo_marginal or sgld, a run's logdensity is "
-    "only the prior."
+    "only the prior.",
 )
-_COARSE = f"logdensity is so far from 0 that rounding blurs the evidence. {USE_64_BITS}."
+_COARSE = Problem(
+    "rounding", f"logdensity is so far from 0 that rounding blurs the evidence. {USE_64_BITS}."
+)
 
 
 @entry_point

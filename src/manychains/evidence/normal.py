@@ -6,9 +6,9 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from manychains.core import linalg
-from manychains.core.pytrees import pytree
 from manychains.core.random import normals
+from manychains.utils import linalg
+from manychains.utils.pytrees import pytree
 
 
 @pytree

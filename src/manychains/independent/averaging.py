@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from manychains.core.cache import compiled
-from manychains.core.pytrees import PyTree
 from manychains.core.random import fast_key
 from manychains.distributions.uniforms import random_words
 from manychains.independent import tails
@@ -23,14 +21,18 @@ from manychains.independent.functions import (
     split_evenly,
 )
 from manychains.independent.sobol import scrambled_sobol
+from manychains.tracing.cache import compiled
+from manychains.utils.problems import Problem
+from manychains.utils.pytrees import PyTree
 
 METHODS = ("plain", "antithetic", "sobol")
 _SCRAMBLES = 16  # independent copies of the Sobol' points, whose spread is the error
 _PILOT = 2**13  # extra draws that fit the controls, so that the fit biases nothing
 
-_SCRAMBLES_AGREE = (
+_SCRAMBLES_AGREE = Problem(
+    "constant",
     "Every scramble of the Sobol' points gave the same estimate of a step function, so the "
-    'standard error says nothing. Change n, or use method="plain".'
+    'standard error says nothing. Change n, or use method="plain".',
 )
 
 
@@ -153,7 +155,7 @@ def _summarize(terms: Array, count: Array, plan: _Plan) -> _Batch:
 
 def _combine(
     batches: _Batch, shares: Array, highs: Array, lows: Array, plan: _Plan
-) -> tuple[Array, Array, dict[str, Array]]:
+) -> tuple[Array, Array, dict[Problem, Array]]:
     centre = batches.group_means[0, 0]
     offsets = batches.group_means - centre
     group_offsets = jnp.sum(shares[..., None] * offsets, axis=0)

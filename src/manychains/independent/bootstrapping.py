@@ -12,18 +12,10 @@ from jax import Array, lax
 from jax.scipy import special
 from jax.typing import DTypeLike
 
-from manychains.core.cache import compiled
-from manychains.core.calls import Call
-from manychains.core.checks import check_choice, check_count, check_key
-from manychains.core.derivatives import is_transformed
 from manychains.core.entry import entry_point
-from manychains.core.inspection import Inspection
-from manychains.core.precision import Precision, computing_in, current
-from manychains.core.problems import USE_64_BITS, warn
-from manychains.core.pytrees import PyTree, is_traced, pytree, static
 from manychains.core.random import fast_key
 from manychains.diagnostics.measures import check_probability
-from manychains.independent.estimates import describe, reported, upheld
+from manychains.independent.estimates import describe
 from manychains.independent.functions import (
     BoundFunction,
     as_columns,
@@ -43,41 +35,55 @@ from manychains.independent.samples import (
     tie_tolerance,
 )
 from manychains.independent.tails import root_mean_square
+from manychains.tracing.cache import compiled
+from manychains.tracing.calls import Call
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import check_choice, check_count, check_key
+from manychains.utils.context import is_transformed
+from manychains.utils.precision import USE_64_BITS, Precision, computing_in, current
+from manychains.utils.problems import Problem, Result, reported, upheld, warn
+from manychains.utils.pytrees import PyTree, is_traced, pytree, static
 
 INTERVALS = ("bca", "percentile", "pivotal", "normal")
 
-_NOT_FINITE = (
+_NOT_FINITE = Problem(
+    "not_finite",
     "The statistic is NaN or infinite on the sample or on some resamples. Drop missing values, "
-    "and define it for a resample whose rows repeat."
+    "and define it for a resample whose rows repeat.",
 )
-_POINT = (
+_POINT = Problem(
+    "constant",
     "Every resample gave the same statistic, so each interval is a point that says nothing of "
-    "the uncertainty. The observations may all be equal, or differ by less than rounding."
+    "the uncertainty. The observations may all be equal, or differ by less than rounding.",
 )
-_LUMPY = (
+_LUMPY = Problem(
+    "ties",
     "Over half the resamples gave exactly the observed statistic, as happens for a maximum or "
-    "for the median of tied values. The bootstrap fails there: try a parametric one."
+    "for the median of tied values. The bootstrap fails there: try a parametric one.",
 )
-_FEW_ROWS = (
+_FEW_ROWS = Problem(
+    "few_rows",
     "A sample has only two or three rows, too few to resample. Observations go along the first "
-    "axis, and several arrays in a tuple or dict: a list of lists is one array."
+    "axis, and several arrays in a tuple or dict: a list of lists is one array.",
 )
-_WRAPPED = (
+_WRAPPED = Problem(
+    "overflow",
     "The statistic spans the whole range of 32-bit integers, so it seems to overflow on some "
-    f"resamples. {USE_64_BITS}, or give the sample as floats."
+    f"resamples. {USE_64_BITS}, or give the sample as floats.",
 )
 _CHANGED = (
     'a variable that statistic reads has changed since bootstrap ran, and method="bca" calls it '
     'again. Ask for the interval before the change, or use method="percentile"'
 )
-_UNRESOLVED = (
+_UNRESOLVED = Problem(
+    "few_draws",
     "An end of the interval lies beyond the most extreme resample, or is undefined. Raise n or "
-    'lower the level; if the resamples lie to one side of the statistic, try method="pivotal".'
+    'lower the level; if the resamples lie to one side of the statistic, try method="pivotal".',
 )
 
 
 @pytree
-class Bootstrap:
+class Bootstrap(Result):
     """A statistic and its spread over resamples, each arranged as the statistic returns it.
 
     Attributes:
@@ -93,7 +99,7 @@ class Bootstrap:
     bias: PyTree
     standard_error: PyTree
     draws: PyTree
-    _doubts: dict[str, Array]
+    _doubts: dict[Problem, Array]
     _statistic: BoundFunction
     _sample: PyTree  # kept for the jackknife; None after a parametric bootstrap
     _paired: bool = static()
@@ -124,10 +130,6 @@ class Bootstrap:
         if not is_traced(unresolved):
             warn(upheld({_UNRESOLVED: unresolved}))
         return lower, upper
-
-    @property
-    def problems(self) -> tuple[str, ...]:
-        return upheld(self._doubts)
 
     def __repr__(self) -> str:
         return describe(self, value=self.value, bias=self.bias, standard_error=self.standard_error)

@@ -3,9 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-BIASED_CONTROL = (
+from manychains.utils.problems import Problem
+
+BIASED_CONTROL = Problem(
+    "biased_control",
     "A control's mean is not zero, which biases the estimate. Subtract its exact mean under the "
-    "distribution from it."
+    "distribution from it.",
 )
 
 

@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from manychains.core.cache import compiled
-from manychains.core.pytrees import PyTree
 from manychains.core.random import fast_key
 from manychains.distributions.constructions import draw_of
 from manychains.independent.estimates import Estimate
@@ -20,14 +18,19 @@ from manychains.independent.functions import (
     count_numbers,
     log_probs,
 )
+from manychains.tracing.cache import compiled
+from manychains.utils.problems import Problem
+from manychains.utils.pytrees import PyTree
 
-MISSED = (
+MISSED = Problem(
+    "support_missed",
     "The proposal misses part of the distribution where f is not zero, so the estimate is biased "
-    "by more than its standard error. Use a proposal with the whole support and heavier tails."
+    "by more than its standard error. Use a proposal with the whole support and heavier tails.",
 )
-CUT_OFF = (
+CUT_OFF = Problem(
+    "support_missed",
     "logdensity has mass beyond the proposal's support, which the weights leave out. Use a "
-    "proposal that covers it; or if the target ends there, make logdensity return -inf beyond."
+    "proposal that covers it; or if the target ends there, make logdensity return -inf beyond.",
 )
 _PILOT = 4096
 _LEAST_HITS = 3  # one draw in a far tail may be a fluke

@@ -2,22 +2,18 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 
-from manychains.core.discontinuities import REFUSALS
-from manychains.core.problems import warn
-from manychains.core.pytrees import PyTree, is_traced, leaf_names, pytree, static
 from manychains.diagnostics.measures import check_probability
-
-Result = TypeVar("Result")
+from manychains.utils.problems import Problem, Result
+from manychains.utils.pytrees import PyTree, is_traced, leaf_names, pytree, static
 
 
 @pytree
-class Estimate:
+class Estimate(Result):
     """A Monte Carlo estimate with its error.
 
     Attributes:
@@ -34,8 +30,7 @@ class Estimate:
     value: PyTree
     standard_error: PyTree
     degrees_of_freedom: float = static(default=math.inf)
-    # Whether each sentence applies. As leaves, the flags outlive `jit`, which cannot warn.
-    _doubts: dict[str, Any] = dataclasses.field(default_factory=dict)
+    _doubts: dict[Problem, Any] = dataclasses.field(default_factory=dict)
 
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """value -+ t standard_error, for the Student quantile t that gives coverage `level`."""
@@ -48,32 +43,8 @@ class Estimate:
             jax.tree.map(lambda value, error: value + t * error, self.value, self.standard_error),
         )
 
-    @property
-    def problems(self) -> tuple[str, ...]:
-        return upheld(self._doubts)
-
     def __repr__(self) -> str:
         return describe(self, value=self.value, standard_error=self.standard_error)
-
-
-def upheld(doubts: Mapping[str, Any]) -> tuple[str, ...]:
-    """The sentences whose flag is set; after `vmap`, in any member of the batch."""
-    return tuple(sentence for sentence, applies in doubts.items() if np.any(applies))
-
-
-def reported(result: Result, *doubts: str) -> Result:
-    """Add `doubts` to a result, warn of its problems if they are known, and return it.
-
-    Under `grad` alone they are, although the numbers are traced.
-    """
-    if doubts:
-        flags = dict.fromkeys(doubts, np.True_) | result._doubts  # type: ignore[attr-defined]
-        result = dataclasses.replace(result, _doubts=flags)  # type: ignore[type-var]
-    if not is_traced(flags := result._doubts):  # type: ignore[attr-defined]
-        if refused := [sentence for sentence in upheld(flags) if sentence in REFUSALS]:
-            raise ValueError(refused[0])
-        warn(upheld(flags) if is_traced(result) else result.problems)  # type: ignore[attr-defined]
-    return result
 
 
 def describe(result: Any, **shown: PyTree) -> str:

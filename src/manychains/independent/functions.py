@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from manychains.core.arrays import as_arrays, as_data
-from manychains.core.calls import call, standing_for, traced_call
-from manychains.core.checks import check_callable
-from manychains.core.pytrees import PyTree, pytree, static
+from manychains.tracing.calls import call, standing_for, traced_call
+from manychains.utils.arrays import as_arrays, as_data
+from manychains.utils.checks import check_callable
+from manychains.utils.pytrees import PyTree, pytree, static
 
 _MOST_NUMBERS = 2**21  # in one array of a batch
 _MOST_DRAWS = 2**16

@@ -10,40 +10,45 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from manychains.core.cache import compiled
-from manychains.core.checks import check_count, check_key
-from manychains.core.derivatives import is_transformed
-from manychains.core.discontinuities import moving_jumps, with_edges
 from manychains.core.entry import entry_point
-from manychains.core.inspection import Inspection
-from manychains.core.precision import in_working_dtype
-from manychains.core.pytrees import PyTree, is_traced, pytree
 from manychains.core.random import fast_key
-from manychains.distributions.constructions import as_pytree, draw_of
+from manychains.distributions.constructions import draw_of
+from manychains.distributions.foreign import as_pytree
 from manychains.independent import tails
 from manychains.independent.coverage import CUT_OFF, is_cut_off
-from manychains.independent.estimates import Estimate, describe, reported, upheld
+from manychains.independent.estimates import Estimate, describe
 from manychains.independent.functions import BoundFunction, as_columns, bind, like, log_probs
 from manychains.independent.resampling import resample
 from manychains.independent.weights import COARSE, UNDEFINED, is_coarse, pareto_smooth, weight_ess
+from manychains.tracing.cache import compiled
+from manychains.tracing.discontinuities import moving_jumps, with_edges
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import check_count, check_key
+from manychains.utils.context import is_transformed
+from manychains.utils.precision import in_working_dtype
+from manychains.utils.problems import Problem, Result, reported
+from manychains.utils.pytrees import PyTree, is_traced, pytree
 
-_NO_WEIGHT = (
+_NO_WEIGHT = Problem(
+    "no_weight",
     "The weights cannot be normalised: logdensity is -inf or NaN at every draw, or +inf at one. "
-    "Check it, and use a proposal that covers the target."
+    "Check it, and use a proposal that covers the target.",
 )
-_HEAVY_WEIGHTS = (
+_HEAVY_WEIGHTS = Problem(
+    "heavy_tail",
     "The weights have so heavy a tail (see pareto_k) that their variance may be infinite, and "
     "estimates can be far off with small standard errors. Use a proposal with heavier tails "
-    "than the target, such as Student."
+    "than the target, such as Student.",
 )
-_FEW_WEIGHTS = (
+_FEW_WEIGHTS = Problem(
+    "low_ess",
     "A few draws carry nearly all the weight (see ess). Move the proposal towards the target, "
-    "or raise n."
+    "or raise n.",
 )
 
 
 @pytree
-class ImportanceSample:
+class ImportanceSample(Result):
     """Draws from a proposal q, weighted towards a target p.
 
     Attributes:
@@ -63,7 +68,7 @@ class ImportanceSample:
     log_normalizer_standard_error: Array
     ess: Array
     pareto_k: Array
-    _doubts: dict[str, Array]
+    _doubts: dict[Problem, Array]
 
     @entry_point
     def expectation(
@@ -95,10 +100,6 @@ class ImportanceSample:
         self._check_single()
         indices = resample(key, self.log_weights, n, method=method)
         return jax.tree.map(lambda x: x[indices], self.draws)
-
-    @property
-    def problems(self) -> tuple[str, ...]:
-        return upheld(self._doubts)
 
     def _check_single(self) -> None:
         if self.log_weights.ndim != 1:

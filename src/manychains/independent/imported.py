@@ -6,12 +6,11 @@ from typing import Any
 
 import jax
 
-from manychains.core.cache import run_compiled
-from manychains.core.calls import call
 from manychains.core.described import Arrays, Described
-from manychains.core.pytrees import PyTree
-from manychains.core.scan import first_chain
 from manychains.independent.functions import bind
+from manychains.tracing.cache import run_compiled
+from manychains.tracing.calls import call
+from manychains.utils.pytrees import PyTree, first_chain
 
 
 def positions_in(model: Described, draws: Arrays, data: Arrays) -> Arrays:

@@ -9,20 +9,23 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from manychains.core.checks import check_choice, check_count, check_key, check_numbers
-from manychains.core.derivatives import is_transformed, refuse_derivative
-from manychains.core.discontinuities import moving_jumps, with_edges
 from manychains.core.entry import entry_point
-from manychains.core.inspection import Inspection
-from manychains.core.kernel import is_floating
-from manychains.core.pytrees import PyTree, pytree
 from manychains.distributions.base import check_order
-from manychains.distributions.constructions import as_pytree, draw_of
+from manychains.distributions.constructions import draw_of
+from manychains.distributions.foreign import as_pytree
 from manychains.distributions.uniforms import random_words, to_unit
 from manychains.independent.averaging import METHODS, average
 from manychains.independent.coverage import missed_by_proposal
-from manychains.independent.estimates import Estimate, reported
+from manychains.independent.estimates import Estimate
 from manychains.independent.functions import BoundFunction, bind, log_probs
+from manychains.tracing.derivatives import refuse_derivative
+from manychains.tracing.discontinuities import moving_jumps, with_edges
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import check_choice, check_count, check_key, check_numbers
+from manychains.utils.context import is_transformed
+from manychains.utils.numerics import is_floating
+from manychains.utils.problems import reported
+from manychains.utils.pytrees import PyTree, pytree
 
 _PROBES = 1024  # points among which a derivative looks for a jump
 _DISCRETE = (

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from manychains.core.cache import compiled
-from manychains.core.pytrees import PyTree
 from manychains.independent.functions import BoundFunction, as_columns, batch_size, count_numbers
 from manychains.independent.samples import count_rows, split_entries, take_rows
+from manychains.tracing.cache import compiled
+from manychains.utils.pytrees import PyTree
 
 # Leaving out single rows takes time in the square of their number. Beyond this many, leave out
 # random groups of rows: the same acceleration on average, give or take 0.4 / groups.

@@ -1,6 +1,6 @@
 """Exact draws from an unnormalised density that lies under a multiple of a proposal."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,17 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from manychains.core.cache import compiled
-from manychains.core.checks import check_count, check_finite, check_key
-from manychains.core.derivatives import captured, is_transformed, refusing_derivative
 from manychains.core.entry import entry_point
-from manychains.core.inspection import Inspection
-from manychains.core.pytrees import PyTree, pytree
 from manychains.core.random import fast_key
-from manychains.core.scan import first_chain
-from manychains.distributions.constructions import as_pytree, draw_of
+from manychains.distributions.constructions import draw_of
+from manychains.distributions.foreign import as_pytree
 from manychains.distributions.uniforms import open_uniform
-from manychains.independent.estimates import describe, reported, upheld
+from manychains.independent.estimates import describe
 from manychains.independent.functions import (
     BoundFunction,
     batch_size,
@@ -28,6 +23,13 @@ from manychains.independent.functions import (
     log_probs,
 )
 from manychains.independent.weights import COARSE, UNDEFINED, is_coarse
+from manychains.tracing.cache import compiled
+from manychains.tracing.derivatives import captured, refusing_derivative
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import check_count, check_finite, check_key
+from manychains.utils.context import is_transformed
+from manychains.utils.problems import Problem, Result, reported
+from manychains.utils.pytrees import PyTree, first_chain, pytree
 
 _NO_DERIVATIVE = (
     "the derivative of rejection_sample would hold every accept step fixed. Sample with constant "
@@ -36,7 +38,7 @@ _NO_DERIVATIVE = (
 
 
 @pytree
-class RejectionSample:
+class RejectionSample(Result):
     """The accepted draws, and how the proposals fared.
 
     Attributes:
@@ -51,25 +53,24 @@ class RejectionSample:
     proposals: Array
     _missing: Array  # draws that the budget did not reach
     _bound_excess: Array  # the most by which log p - log q passed log_bound, or 0
-    _doubts: dict[str, Array]
+    _doubts: dict[Problem, Array]
 
-    @property
-    def problems(self) -> tuple[str, ...]:
-        found = []
+    def _findings(self) -> Iterator[Problem]:
         if np.any(self._bound_excess > 0):
-            found.append(
+            yield Problem(
+                "bound_violated",
                 "log_bound is too low, so the draws do not follow the target. Raise it by at "
                 f"least {np.max(self._bound_excess):.3g}; if that keeps growing, use a proposal "
-                "with heavier tails."
+                "with heavier tails.",
             )
         if np.any(self._missing > 0):
-            found.append(
+            yield Problem(
+                "budget",
                 f"The budget of {np.max(self.proposals):,.0f} proposals ran out at an acceptance "
                 f"rate of {np.min(self.acceptance_rate):.3g}, so the last {np.max(self._missing)} "
                 "draws are NaN (or the least integer). Lower log_bound, bring the proposal "
-                "closer to the target, or raise max_proposals."
+                "closer to the target, or raise max_proposals.",
             )
-        return (*found, *upheld(self._doubts))
 
     def __repr__(self) -> str:
         return describe(self, draws=self.draws, acceptance_rate=self.acceptance_rate)

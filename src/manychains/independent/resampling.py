@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from manychains.core.checks import check_choice, check_count, check_key
 from manychains.distributions.tables import invert_masses
 from manychains.distributions.uniforms import open_uniform
 from manychains.independent.weights import check_log_weights
+from manychains.utils.checks import check_choice, check_count, check_key
 
 RESAMPLING_METHODS = ("systematic", "stratified", "multinomial")
 

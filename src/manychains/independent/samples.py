@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from manychains.core.arrays import as_data, usable
-from manychains.core.pytrees import PyTree, leaf_names
 from manychains.core.random import uniforms
 from manychains.independent.functions import BoundFunction, batch_size, bind, in_batches
+from manychains.utils.arrays import as_data, usable
+from manychains.utils.pytrees import PyTree, leaf_names
 
 _NUDGES = 16
 _CACHED_NUMBERS = 2**19  # stays in a CPU's cache, yet is large enough for XLA to share among cores

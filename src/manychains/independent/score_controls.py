@@ -8,35 +8,42 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from manychains.core.arrays import as_arrays, as_data
-from manychains.core.cache import compiled
-from manychains.core.checks import check_choice
 from manychains.core.described import described_by
 from manychains.core.entry import entry_point
-from manychains.core.inspection import Inspection
-from manychains.core.pytrees import PyTree
 from manychains.diagnostics import mcse_mean, rhat
 from manychains.diagnostics.blocks import chains_and_draws, check_draws
 from manychains.independent.controls import fit_controls, is_off_centre
-from manychains.independent.estimates import Estimate, reported
+from manychains.independent.estimates import Estimate
 from manychains.independent.functions import BoundFunction, as_columns, bind, like
 from manychains.independent.imported import positions_in
+from manychains.tracing.cache import compiled
+from manychains.tracing.inspection import Inspection
+from manychains.utils.arrays import as_arrays, as_data
+from manychains.utils.checks import check_choice
+from manychains.utils.problems import Problem, reported
+from manychains.utils.pytrees import PyTree
 
 _MOST_NUMBERS = 2**27  # in the matrix of controls
 
-_OFF_CENTRE = (
+_OFF_CENTRE = Problem(
+    "biased_control",
     "The score does not average zero over these draws, so the estimate is biased. The draws must "
     "come from logdensity, and its density must fall to zero at the edge of its support: work "
-    "on an unconstrained scale, or use the plain mean."
+    "on an unconstrained scale, or use the plain mean.",
 )
-_DISAGREE = "The chains disagree (R-hat above 1.05), which no control mends. Run them for longer."
-_FEW_DRAWS = (
+_DISAGREE = Problem(
+    "chains_disagree",
+    "The chains disagree (R-hat above 1.05), which no control mends. Run them for longer.",
+)
+_FEW_DRAWS = Problem(
+    "low_ess",
     "The draws are worth fewer than 100 independent ones, too few to estimate the error. Run the "
-    "chains for longer."
+    "chains for longer.",
 )
-_NOT_FINITE = (
+_NOT_FINITE = Problem(
+    "not_finite",
     "The estimate or its error is not finite. Check that f and the gradient of logdensity are "
-    "finite at every draw, and that f is not constant."
+    "finite at every draw, and that f is not constant.",
 )
 
 

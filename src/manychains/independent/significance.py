@@ -1,7 +1,7 @@
 """Monte Carlo and permutation tests, whose level is exact for any number of simulations."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from manychains.core.cache import compiled
-from manychains.core.checks import check_choice, check_count, check_key
 from manychains.core.entry import entry_point
-from manychains.core.inspection import Inspection
-from manychains.core.pytrees import PyTree, is_traced, pytree
 from manychains.core.random import fast_key
-from manychains.independent.estimates import describe, reported, upheld
+from manychains.independent.estimates import describe
 from manychains.independent.functions import BoundFunction, bind, count_numbers, in_batches
 from manychains.independent.samples import (
     bind_simulator,
@@ -28,23 +24,32 @@ from manychains.independent.samples import (
     take_rows,
     tie_tolerance,
 )
+from manychains.tracing.cache import compiled
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import check_choice, check_count, check_key
+from manychains.utils.problems import Problem, Result, reported, upheld
+from manychains.utils.pytrees import PyTree, is_traced, pytree
 
 ALTERNATIVES = ("greater", "less", "two-sided")
 
 
-_NO_STATISTIC = "The statistic of the observed sample is NaN. Drop or fill in missing values."
-_UNDEFINED = (
-    "Some simulated statistics are NaN. They were counted as extreme, so the p-value is too "
-    "large. Define the statistic for every sample."
+_NO_STATISTIC = Problem(
+    "not_finite", "The statistic of the observed sample is NaN. Drop or fill in missing values."
 )
-_CONSTANT = (
+_UNDEFINED = Problem(
+    "nan",
+    "Some simulated statistics are NaN. They were counted as extreme, so the p-value is too "
+    "large. Define the statistic for every sample.",
+)
+_CONSTANT = Problem(
+    "constant",
     "The statistic took one value on every simulated sample. Check that it depends on what the "
-    "simulation or permutation changes."
+    "simulation or permutation changes.",
 )
 
 
 @pytree
-class SignificanceTest:
+class SignificanceTest(Result):
     """The outcome of a Monte Carlo or permutation test.
 
     Attributes:
@@ -59,17 +64,16 @@ class SignificanceTest:
     standard_error: Array
     statistic: Array
     draws: Array
-    _doubts: dict[str, Array] = dataclasses.field(default_factory=dict)
+    _doubts: dict[Problem, Array] = dataclasses.field(default_factory=dict)
 
-    @property
-    def problems(self) -> tuple[str, ...]:
+    def _findings(self) -> Iterator[Problem]:
         draws = np.asarray(self.draws)
         doubts = {
             _NO_STATISTIC: np.isnan(self.statistic),
             _UNDEFINED: np.isnan(draws),
             _CONSTANT: np.all(draws == draws[..., :1], axis=-1) & (draws.shape[-1] >= 100),
         }
-        return upheld(self._doubts | doubts)
+        yield from upheld(doubts)
 
     def __repr__(self) -> str:
         return describe(

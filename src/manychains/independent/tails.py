@@ -7,25 +7,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from manychains.utils.problems import Problem
+
 LEAST_TAIL = 5  # values needed for a fit, which takes 25 draws
 
-NOT_FINITE = (
+NOT_FINITE = Problem(
+    "not_finite",
     "The estimate is not finite: some draw gave NaN or infinity. Check the function over the "
-    "whole range of the draws."
+    "whole range of the draws.",
 )
-FLAT = (
+FLAT = Problem(
+    "constant",
     "Every draw gave the same value, so the standard error says nothing. Unless the function is "
     "constant, the draws missed the region that matters: raise n, or draw from a proposal that "
-    "reaches it."
+    "reaches it.",
 )
-SPARSE = (
+SPARSE = Problem(
+    "low_ess",
     "A handful of draws decide the estimate, too few for its standard error to hold. Raise n, "
-    "or draw from a proposal that visits them more often."
+    "or draw from a proposal that visits them more often.",
 )
-HEAVY = (
+HEAVY = Problem(
+    "heavy_tail",
     "The averaged terms have so heavy a tail (Pareto k above 0.5) that their variance may be "
     "infinite, and the standard error too small. Draw from a proposal with heavier tails, or "
-    "estimate a quantity that grows more slowly."
+    "estimate a quantity that grows more slowly.",
 )
 
 

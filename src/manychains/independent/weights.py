@@ -7,18 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from manychains.core.checks import check_numbers
-from manychains.core.problems import USE_64_BITS
-from manychains.core.pytrees import is_traced
 from manychains.independent.tails import LEAST_TAIL, fit_tail
+from manychains.utils.checks import check_numbers
+from manychains.utils.precision import USE_64_BITS
+from manychains.utils.problems import Problem
+from manychains.utils.pytrees import is_traced
 
-UNDEFINED = (
+UNDEFINED = Problem(
+    "nan",
     "logdensity was NaN at some draws, which were given zero density. If they lie outside the "
-    "support, return -inf there; if not, the result is biased."
+    "support, return -inf there; if not, the result is biased.",
 )
-COARSE = (
+COARSE = Problem(
+    "rounding",
     "logdensity is so far from 0 that rounding blurs its differences, which biases the result. "
-    f"{USE_64_BITS}, or drop its constant terms."
+    f"{USE_64_BITS}, or drop its constant terms.",
 )
 
 

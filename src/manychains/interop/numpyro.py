@@ -8,17 +8,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from manychains.core.arrays import as_arrays
-from manychains.core.checks import check_callable
 from manychains.core.constraints import circular
-from manychains.core.derivatives import is_transformed
-from manychains.core.optional import require
-from manychains.core.precision import Precision, computing_in
-from manychains.core.pytrees import PyTree
 from manychains.interop.numpyro_enumeration import summed_out
 from manychains.interop.numpyro_model import Bound
 from manychains.interop.numpyro_sites import Sites
 from manychains.interop.numpyro_starts import other_start
+from manychains.utils.arrays import as_arrays
+from manychains.utils.checks import check_callable, require
+from manychains.utils.context import is_transformed
+from manychains.utils.precision import Precision, computing_in
+from manychains.utils.pytrees import PyTree
 
 
 def from_numpyro(model: Callable, /, *args: Any, **kwargs: Any) -> dict[str, Any]:

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from manychains.core.described import Arrays
-from manychains.core.expense import expense_of
-from manychains.core.optional import require
-from manychains.core.pytrees import is_traced
 from manychains.core.random import philox
 from manychains.interop.numpyro_model import Bound, Site
 from manychains.interop.numpyro_sites import Enumerable, Sites, at_centre, from_free, run_once
+from manychains.tracing.expense import expense_of
+from manychains.utils.checks import require
+from manychains.utils.pytrees import is_traced
 
 _TRIALS = 8
 _RULED_OUT = -1e30  # and not -inf, which would make NaN of a sum of such terms

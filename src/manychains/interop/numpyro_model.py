@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from manychains.core import angles
 from manychains.core.described import Arrays, Described, Labels, improper
+from manychains.utils import angles
 
 Site: TypeAlias = dict[str, Any]
 

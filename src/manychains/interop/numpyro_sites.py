@@ -11,10 +11,10 @@ from jax.extend.core import get_opaque_trace_state
 
 from manychains.core import constraints
 from manychains.core.constraints import Constraint
-from manychains.core.derivatives import is_transformed
 from manychains.core.described import Arrays
-from manychains.core.pytrees import T, is_traced
 from manychains.interop.numpyro_model import Bound, Site, bijection
+from manychains.utils.context import is_transformed
+from manychains.utils.pytrees import T, is_traced
 
 _ONCE: dict[str, Any] = {"xla_backend_optimization_level": 0}  # for a function that runs once
 

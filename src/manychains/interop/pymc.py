@@ -8,13 +8,12 @@ import jax
 import numpy as np
 
 from manychains.core import constraints
-from manychains.core.checks import check_choice
 from manychains.core.constraints import Constraint
 from manychains.core.described import Arrays
-from manychains.core.optional import require
 from manychains.interop import bambi
 from manychains.interop import pytensor_graphs as graphs
 from manychains.interop.pymc_model import Translation, form_of
+from manychains.utils.checks import check_choice, require
 
 # A compiled program is known by its functions, so the same model must get the same ones.
 _recent: collections.deque[tuple[list[str], Translation]] = collections.deque(maxlen=8)

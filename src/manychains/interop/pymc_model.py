@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from manychains.core.described import Arrays, Described, Labels
-from manychains.core.fingerprints import checksum
 from manychains.interop import pytensor_graphs as graphs
 from manychains.interop.bambi import Intercepts
 from manychains.interop.pymc_priors import log_mass
+from manychains.tracing.fingerprints import checksum
 
 
 class Translation(Described):

@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from manychains.core import info as infos
-from manychains.core.checks import check_finite
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, Role, S, check_kernel
-from manychains.core.numerics import Array
 from manychains.core.parts import Names, check_names, get_part, set_part
-from manychains.core.pytrees import PyTree, is_traced, pytree, static
 from manychains.core.random import common, uniforms
 from manychains.core.target import Target
+from manychains.utils.checks import check_finite
+from manychains.utils.numerics import Array
+from manychains.utils.pytrees import PyTree, is_traced, pytree, static
 
 
 @pytree

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from manychains.core.layout import Layout
-from manychains.core.numerics import Array
 from manychains.core.target import Target
 from manychains.kernels.gradient import GradientKernel
+from manychains.utils.numerics import Array
 
 # From points and directions in free coordinates, whose leading axes broadcast: the gradients, and
 # minus the Hessians times the directions.

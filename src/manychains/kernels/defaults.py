@@ -6,12 +6,12 @@ import jax
 
 from manychains.core.constraints import Constraint, Integers
 from manychains.core.kernel import Kernel
-from manychains.core.pytrees import PyTree
 from manychains.kernels.combinators import Block, Cycle
 from manychains.kernels.discrete import Discrete
 from manychains.kernels.fitted import Fitted
 from manychains.kernels.hmc import hmc
 from manychains.kernels.vector import VectorKernel
+from manychains.utils.pytrees import PyTree
 
 
 def completed(

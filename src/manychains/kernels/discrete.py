@@ -10,9 +10,9 @@ from jax import lax
 from manychains.core.constraints import Integers, as_whole
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, Role, State
-from manychains.core.pytrees import PyTree
 from manychains.core.random import uniforms
 from manychains.core.target import Target
+from manychains.utils.pytrees import PyTree
 
 _MOST_LISTED = 12  # values of one entry. Beyond that, a slice finds a new one in fewer evaluations
 _WIDEST = 24  # doublings of a slice's first window, each of which costs about an evaluation

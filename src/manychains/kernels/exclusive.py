@@ -7,10 +7,10 @@ import jax
 
 from manychains.core.kernel import Kernel, S
 from manychains.core.parts import get_part
-from manychains.core.pytrees import PyTree, find, leaf_names
 from manychains.core.target import Target
 from manychains.kernels.combinators import Block, Cycle, Mixture
 from manychains.kernels.gibbs import Conditional
+from manychains.utils.pytrees import PyTree, find, leaf_names
 
 
 class Exclusive(Kernel[S]):

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from manychains.core.linalg import cholesky_and_inverse, combine, project
-from manychains.core.numerics import Array, namespace
+from manychains.utils.linalg import cholesky_and_inverse, combine, project
+from manychains.utils.numerics import Array, namespace
 
 Pairs: TypeAlias = Sequence[tuple[Array, Array]]
 

@@ -8,12 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 
-from manychains.core import angles
 from manychains.core.info import Info
 from manychains.core.kernel import UNSET, in_dtype
 from manychains.core.layout import Layout
-from manychains.core.numerics import Array, namespace
-from manychains.core.pytrees import PyTree, pytree, static
 from manychains.core.random import normals, uniforms
 from manychains.core.target import Target
 from manychains.kernels.metropolis import (
@@ -26,6 +23,9 @@ from manychains.kernels.metropolis import (
 from manychains.kernels.random_walk import optimal_scale
 from manychains.kernels.reparameterisation import KNOTS, basis
 from manychains.kernels.vector import VectorKernel, VectorState, transform
+from manychains.utils import angles
+from manychains.utils.numerics import Array, namespace
+from manychains.utils.pytrees import PyTree, pytree, static
 
 JUMP, AUTOREGRESSION, WALK = range(3)
 BENDS = 2

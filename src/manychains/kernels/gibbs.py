@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from manychains.core.checks import check_callable, check_choice
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, Role, State
 from manychains.core.parts import Names, check_names, get_part, set_part
-from manychains.core.pytrees import PyTree, static
 from manychains.core.target import Target
 from manychains.kernels.combinators import as_names, cycle, mixture
 from manychains.kernels.metropolis_hastings import conform
+from manychains.utils.checks import check_callable, check_choice
+from manychains.utils.pytrees import PyTree, static
 
 
 class Conditional(Kernel[State]):

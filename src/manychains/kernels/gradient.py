@@ -6,15 +6,15 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 
-from manychains.core.checks import check_choice, check_fraction, check_positive
 from manychains.core.kernel import UNSET, cast, in_dtype
 from manychains.core.layout import Layout
-from manychains.core.numerics import Array, Flag, Scalar
-from manychains.core.pytrees import pytree, static
 from manychains.core.target import Target
 from manychains.kernels.metric import KINDS, Metric
 from manychains.kernels.reparameterisation import Pull, Reparameterisation
 from manychains.kernels.vector import VectorKernel, VectorState, cholesky, fit_scale
+from manychains.utils.checks import check_choice, check_fraction, check_positive
+from manychains.utils.numerics import Array, Flag, Scalar
+from manychains.utils.pytrees import pytree, static
 
 # An energy error this large means that the integrator has left the true trajectory. It is Stan's.
 DIVERGENCE = 1000.0
@@ -89,9 +89,9 @@ class GradientKernel(VectorKernel):
             divergence=cast(self.divergence, layout.dtype),
         )
 
-    def lean(self) -> Self:
+    def pruned(self) -> Self:
         """Without the idle parts of a metric whose form was left to warm-up."""
-        return self if self.metric_kind else self.replace(metric=self.metric.lean())
+        return self if self.metric_kind else self.replace(metric=self.metric.pruned())
 
     @property
     def unset(self) -> frozenset[str]:

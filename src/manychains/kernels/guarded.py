@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
-from manychains.core.kernel import Kernel, is_floating, map_kernels
-from manychains.core.pytrees import PyTree
+from manychains.core.kernel import Kernel, map_kernels
 from manychains.core.target import Target
 from manychains.kernels.metropolis import Metropolis, Proposal, proposes_once, select
+from manychains.utils.numerics import is_floating
+from manychains.utils.pytrees import PyTree
 
 PROPOSAL = "proposal"  # the name by which a checkpoint may keep one
 

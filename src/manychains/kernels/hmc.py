@@ -8,12 +8,9 @@ import numpy as np
 from jax import lax
 
 from manychains.core import info as infos
-from manychains.core.checks import check_choice, check_count, check_finite
 from manychains.core.info import Info, Tally
 from manychains.core.kernel import UNSET, cast
 from manychains.core.layout import Layout
-from manychains.core.numerics import Array, Scalar
-from manychains.core.pytrees import is_traced, static
 from manychains.core.random import common, in_any_chain, normals
 from manychains.core.target import Target
 from manychains.kernels import integrators
@@ -21,9 +18,12 @@ from manychains.kernels.gradient import GradientKernel, Point, check_one_positiv
 from manychains.kernels.metric import MetricLike
 from manychains.kernels.metropolis import Metropolis, Proposal, select
 from manychains.kernels.vector import VectorState
+from manychains.utils.checks import check_choice, check_count, check_finite
+from manychains.utils.numerics import Array, Scalar
+from manychains.utils.pytrees import is_traced, static
 
 _Leaping = tuple[Point, jax.Array, jax.Array, jax.Array]
-_LONGEST_STEP = 1.1  # times the tuned one, in the longest of trajectories whose steps are known
+_ROUNDING = 1e-6  # by which a whole number of steps may seem to be more
 _TRIES, _FINER = 3, 4  # at a trajectory, each with so many times the steps of the one before
 
 
@@ -44,7 +44,7 @@ class HMC(Metropolis[VectorState], GradientKernel):
     value_at_end: bool = static(default=False)  # on the way, compute the gradient alone
     trial_integrator: Array | None = None  # the number of the one that warm-up is trying
     retries: Array | None = None  # whether a divergent trajectory is tried again
-    known_steps: int | None = static(default=None)  # if so, the length varies by the steps' size
+    step_limit: int | None = static(default=None)  # see `with_step_limit`
     trajectories: Array | None = None  # in a step, each with its own momentum and accept step
 
     def step(
@@ -74,10 +74,10 @@ class HMC(Metropolis[VectorState], GradientKernel):
         noise = normals(key, state.layout.size + 2, state.vector.dtype)
         for_count, for_size = (1 + lax.erf(noise[:2] * 0.5**0.5)) / 2
         integrator, count = self._integrator(), self._count(common(for_count))
-        size = stride * self._size(for_count) * (step_variation(for_size) if self.vary_step else 1)
+        size = stride * self.step_size * (step_variation(for_size) if self.vary_step else 1)
         start, momentum = self.point_at(state), integrators.launch(integrator, noise[2:])
         if self.retries is None:
-            flight, cost, fair = self._fly(start, momentum, size, count, target), 1, True
+            flight, cost, fair = self._fly(start, momentum, size, count, 1, target), 1, True
         else:
             flight, cost, fair = self._fly_with_retries(start, momentum, size, count, target)
 
@@ -95,8 +95,15 @@ class HMC(Metropolis[VectorState], GradientKernel):
         return Proposal(end.state, correction, info)
 
     def _fly(
-        self, start: Point, momentum: jax.Array, size: jax.Array, count: int | Array, target: Target
+        self,
+        start: Point,
+        momentum: jax.Array,
+        size: jax.Array,
+        count: int | Array,
+        laps: int | Array,
+        target: Target,
     ) -> _Flight:
+        """Take `count` steps, which are at most so many `laps` of any `step_limit`."""
         integrator = self._integrator()
         half_kick, drift = integrators.durations(integrator, size)
 
@@ -111,16 +118,18 @@ class HMC(Metropolis[VectorState], GradientKernel):
 
         zero = jnp.zeros_like(size)
         carry = start, momentum, zero, zero
-        if (known := self.known_steps) is None:
+        if (limit := self.step_limit) is None:
             end, momentum, gained, peak = lax.fori_loop(0, count, leap, carry)
         else:
 
-            def leaps(turn: jax.Array, carry: _Leaping) -> _Leaping:
-                return lax.fori_loop(
-                    0, known, lambda i, carry: leap(turn * known + i, carry), carry
-                )
+            def lap(number: jax.Array, carry: _Leaping) -> _Leaping:
+                def leap_if_due(index: jax.Array, carry: _Leaping) -> _Leaping:
+                    index += number * limit
+                    return select(index < count, leap(index, carry), carry)
 
-            end, momentum, gained, peak = lax.fori_loop(0, count // known, leaps, carry)
+                return lax.fori_loop(np.int32(0), np.int32(limit), leap_if_due, carry)
+
+            end, momentum, gained, peak = lax.fori_loop(np.int32(0), laps, lap, carry)
         momentum, gain = integrators.kick(integrator, momentum, half_kick * end.force)
 
         # A trajectory that ends outside the support has diverged only if it blew up on the way.
@@ -144,7 +153,9 @@ class HMC(Metropolis[VectorState], GradientKernel):
             turn, kept, level, cost, fair = carry
             back, finer = turn >= _TRIES, _FINER ** (turn % _TRIES)
             origin, impulse = select(back, (kept.end, -kept.momentum), (start, momentum))
-            new = self._fly(origin, impulse, size / finer.astype(size.dtype), count * finer, target)
+            new = self._fly(
+                origin, impulse, size / finer.astype(size.dtype), count * finer, finer, target
+            )
             own = needed(level)[turn]
             kept, fair = select(own & ~back, new, kept), fair & (new.divergent | ~(own & back))
             level += own & new.divergent & (turn < _TRIES - 1) & (self.retries != 0)
@@ -165,24 +176,21 @@ class HMC(Metropolis[VectorState], GradientKernel):
         return integrators.NAMES.index(self.integrator or "leapfrog")
 
     def _count(self, uniform: jax.Array) -> int | jax.Array:
-        if known := self.steps or self.known_steps:
-            return known
+        if self.steps:
+            return self.steps
         count = self.length / self.step_size * (1 + self.jitter * (2 * uniform - 1)) + uniform
-        return jnp.clip(count, 1, self.max_steps).astype(jnp.int32)
+        return jnp.clip(count, 1, self.step_limit or self.max_steps).astype(jnp.int32)
 
-    def _size(self, uniform: jax.Array) -> jax.Array:
-        if self.known_steps is None:
-            return self.step_size
-        size = self.length * (1 + self.jitter * (2 * uniform - 1)) / self.known_steps
-        return jnp.minimum(size, _LONGEST_STEP * self.step_size)
+    def with_step_limit(self) -> Self:
+        """With a loop of a fixed length, whose spare steps are dropped. The draws are the same.
 
-    def with_known_steps(self) -> Self:
-        """A GPU asks the host at each turn of a loop whose length it was not compiled with."""
-        if not self.may_retry:  # the steps or their size are the user's
+        A GPU asks the host at each turn of a loop whose length it was not compiled with.
+        """
+        if self.steps is not None:
             return self
-        longest = self.length * (1 + self.jitter) / (_LONGEST_STEP * self.step_size)
+        longest = np.nan_to_num(self.length / self.step_size * (1 + self.jitter))
         return self.replace(
-            known_steps=int(np.clip(np.nan_to_num(np.ceil(longest)), 1, self.max_steps))
+            step_limit=int(np.clip(np.ceil(longest - _ROUNDING), 1, self.max_steps))
         )
 
     def fit_to(self, layout: Layout) -> Self:
@@ -200,7 +208,7 @@ class HMC(Metropolis[VectorState], GradientKernel):
     def may_retry(self) -> bool:
         return self.vary_step and self.steps is None
 
-    def lean(self) -> Self:
+    def pruned(self) -> Self:
         def unless(idle: float, setting: Array | None) -> Array | None:
             return setting if is_traced(setting) or setting != idle else None
 
@@ -208,7 +216,7 @@ class HMC(Metropolis[VectorState], GradientKernel):
             "retries": unless(0, self.retries),
             "trajectories": unless(1, self.trajectories),
         }
-        return super().lean().replace(**settings)
+        return super().pruned().replace(**settings)
 
     def frozen(self) -> Self:
         """With warm-up's choice of integrator as its only one, if that choice is known."""

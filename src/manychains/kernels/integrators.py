@@ -17,8 +17,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from manychains.core.numerics import Array
-from manychains.core.pytrees import T
+from manychains.utils.numerics import Array
+from manychains.utils.pytrees import T
 
 NAMES = ("leapfrog", "gaussian", "isokinetic")
 LEAPFROG, GAUSSIAN, ISOKINETIC = range(3)

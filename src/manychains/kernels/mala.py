@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 
-from manychains.core.numerics import Scalar
 from manychains.core.random import normals
 from manychains.core.target import Target
 from manychains.kernels.gradient import GradientKernel, check_settings
 from manychains.kernels.metric import MetricLike
 from manychains.kernels.metropolis import Metropolis, Proposal
 from manychains.kernels.vector import VectorState
+from manychains.utils.numerics import Scalar
 
 
 class MALA(Metropolis[VectorState], GradientKernel):

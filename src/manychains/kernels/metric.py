@@ -1,33 +1,18 @@
 """The geometry that gradient kernels move in: a map from a round space to free coordinates."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from numpy.typing import ArrayLike
 
 from manychains.core.kernel import UNSET, brief
-from manychains.core.linalg import solve
-from manychains.core.numerics import Array, Flag, mean_squares, namespace
-from manychains.core.pytrees import is_traced, pytree
 from manychains.kernels.reparameterisation import Reparameterisation
+from manychains.utils.linalg import dot, solve
+from manychains.utils.numerics import Array, Flag, mean_squares, namespace
+from manychains.utils.pytrees import is_traced, pytree
 
 KINDS = ("diagonal", "dense", "low_rank")
 ALWAYS_DENSE = 32  # up to this dimension, a square matrix costs next to nothing
-
-
-def dot(rows: Array, matrix: Array, transposed: bool = False) -> Any:
-    """`rows @ matrix` in full precision, on the host if both sides are there."""
-    if isinstance(rows, np.ndarray) and isinstance(matrix, np.ndarray):
-        return rows @ (matrix.T if transposed else matrix)
-    if rows.ndim > 1:
-        return jnp.matmul(rows, matrix.T if transposed else matrix, precision="highest")
-    if matrix.size <= 256:  # XLA fuses this, where a library call would cost more
-        return jnp.sum(rows[:, None] * (matrix.T if transposed else matrix), axis=0)
-    if transposed:  # or XLA would swap the two under `vmap`, and rearrange the matrix at every call
-        return lax.optimization_barrier(jnp.matmul(matrix, rows, precision="highest"))
-    return jnp.matmul(rows, matrix, precision="highest")
 
 
 @pytree
@@ -88,12 +73,12 @@ class Metric:
             return False
         return change.rotates or change.width == len(self.scale) > 1
 
-    def lean(self) -> "Metric":
+    def pruned(self) -> "Metric":
         """The same map, in the form that is quickest to apply, if its values are known."""
         if is_traced(self):
             return self
         active = self.reparameterisation is not None and self.reparameterisation.active
-        kept = self.reparameterisation.lean() if active else UNSET
+        kept = self.reparameterisation.pruned() if active else UNSET
         if self._has_costly_correlations() or self.mixes_all:
             return Metric(self.scale, self.directions, self.stretch, kept)
         large = self.scale.ndim == 2 and len(self.scale) > ALWAYS_DENSE

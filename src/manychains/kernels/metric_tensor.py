@@ -5,9 +5,9 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from manychains.core import linalg
-from manychains.core.numerics import Array
-from manychains.core.pytrees import pytree
+from manychains.utils import linalg
+from manychains.utils.numerics import Array
+from manychains.utils.pytrees import pytree
 
 
 @pytree

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, S
-from manychains.core.numerics import Scalar
-from manychains.core.pytrees import PyTree, pytree
 from manychains.core.random import uniforms
 from manychains.core.target import Target
+from manychains.utils.numerics import Scalar
+from manychains.utils.pytrees import PyTree, pytree
 
 
 @pytree

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import PyTreeDef
 
-from manychains.core.checks import Sampleable, check_callable
-from manychains.core.kernel import State, is_floating
-from manychains.core.pytrees import PyTree, leaf_names, static
+from manychains.core.kernel import State
 from manychains.core.target import Target
-from manychains.distributions.constructions import as_pytree
+from manychains.distributions.foreign import as_pytree
 from manychains.kernels.metropolis import Metropolis, Proposal
+from manychains.utils.checks import Sampleable, check_callable
+from manychains.utils.numerics import is_floating
+from manychains.utils.pytrees import PyTree, leaf_names, static
 
 
 class MetropolisHastings(Metropolis[State]):

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from manychains.core.cache import Code, cached
-from manychains.core.numerics import Array, Flag, Scalar
-from manychains.core.pytrees import PyTree, T, pytree
-from manychains.kernels.metric import dot
+from manychains.tracing.cache import Code, cached
+from manychains.utils.linalg import dot
+from manychains.utils.numerics import Array, Flag, Scalar
+from manychains.utils.pytrees import PyTree, T, pytree
 
 _MOST_ITERATIONS, _MOST_HALVINGS = 100, 30
 _NUMBERS_AT_ONCE = 2**20

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from manychains.core.angles import TURN
-from manychains.core.checks import check_count
 from manychains.core.info import Info
-from manychains.core.numerics import Flag, Scalar
-from manychains.core.pytrees import static
 from manychains.core.random import normals, uniforms
 from manychains.core.target import Target
 from manychains.kernels.gradient import GradientKernel, Point, check_settings
 from manychains.kernels.metric import MetricLike
 from manychains.kernels.metropolis import defects, select
 from manychains.kernels.vector import VectorState
+from manychains.utils.angles import TURN
+from manychains.utils.checks import check_count
+from manychains.utils.numerics import Flag, Scalar
+from manychains.utils.pytrees import static
 
 
 class _End(NamedTuple):

@@ -11,10 +11,10 @@ from manychains.core import info as infos
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, Role, S, check_kernel, stack_copies
 from manychains.core.layout import Layout
-from manychains.core.pytrees import PyTree, find, static
 from manychains.core.target import Target
 from manychains.kernels.combinators import Combinator, Nested, resume
 from manychains.kernels.vector import VectorKernel
+from manychains.utils.pytrees import PyTree, find, static
 
 
 class OneAtATime(Combinator):

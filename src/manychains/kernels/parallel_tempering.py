@@ -10,15 +10,15 @@ import numpy as np
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from manychains.core.checks import check_callable, check_count, check_numbers
 from manychains.core.info import Info
-from manychains.core.kernel import UNSET, Kernel, S, cast, check_kernel, is_floating, stack_copies
-from manychains.core.numerics import Array, Scalar, namespace
-from manychains.core.pytrees import PyTree, is_traced, pytree, static
+from manychains.core.kernel import UNSET, Kernel, S, cast, check_kernel, stack_copies
 from manychains.core.random import uniforms
 from manychains.core.target import Target, as_log_value
 from manychains.kernels.combinators import resume
 from manychains.kernels.hmc import hmc
+from manychains.utils.checks import check_callable, check_count, check_numbers
+from manychains.utils.numerics import Array, Scalar, is_floating, namespace
+from manychains.utils.pytrees import PyTree, is_traced, pytree, static
 
 # How far a replica is on its round trip: it has not yet been coldest; it has; and then hottest.
 _WAITING, _OUTWARD, _HOMEWARD = np.int8(0), np.int8(1), np.int8(2)

@@ -9,10 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from manychains.core import info as infos
-from manychains.core.checks import check_callable, check_choice
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, State, check_kernel
-from manychains.core.pytrees import PyTree, find, pytree, static
 from manychains.core.random import fast_key, uniforms, with_suitable_key
 from manychains.core.target import Target, as_log_value
 from manychains.kernels.exclusive import Exclusive
@@ -21,6 +19,8 @@ from manychains.kernels.metropolis import Proposal, acceptance_probability, defe
 from manychains.kernels.metropolis_hastings import Independence, MetropolisHastings
 from manychains.kernels.parallel_tempering import ParallelTempering
 from manychains.kernels.random_walk import RandomWalk, random_walk
+from manychains.utils.checks import check_callable, check_choice
+from manychains.utils.pytrees import PyTree, find, pytree, static
 
 _Search = tuple[jax.Array, jax.Array, jax.Array]
 

@@ -6,11 +6,8 @@ import jax
 import jax.numpy as jnp
 from numpy.typing import ArrayLike
 
-from manychains.core.checks import check_choice, check_positive
 from manychains.core.kernel import UNSET, cast
 from manychains.core.layout import Layout
-from manychains.core.numerics import Array, Scalar
-from manychains.core.pytrees import PyTree, static
 from manychains.core.random import normals, uniforms
 from manychains.core.target import Target
 from manychains.kernels.metropolis import Metropolis, Proposal
@@ -23,6 +20,9 @@ from manychains.kernels.vector import (
     fit_scale,
     transform,
 )
+from manychains.utils.checks import check_choice, check_positive
+from manychains.utils.numerics import Array, Scalar
+from manychains.utils.pytrees import PyTree, static
 
 
 class RandomWalk(Metropolis[VectorState], VectorKernel):

@@ -12,10 +12,10 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from manychains.core.linalg import combine, project
-from manychains.core.numerics import Array, Flag, Scalar, namespace
-from manychains.core.pytrees import pytree
 from manychains.kernels.factors import combine_for, factorise
+from manychains.utils.linalg import combine, project
+from manychains.utils.numerics import Array, Flag, Scalar, namespace
+from manychains.utils.pytrees import pytree
 
 # From the gradient of the log density of x: the log Jacobian, and the gradient of that of y.
 Pull: TypeAlias = Callable[[Array], tuple[Scalar, Array]]
@@ -193,7 +193,7 @@ class Reparameterisation:
     def rotates(self) -> bool:
         return self.whitening is not None and self.whitening.axes.size > 0
 
-    def lean(self) -> "Reparameterisation":
+    def pruned(self) -> "Reparameterisation":
         """Without its idle stages."""
         stages = vars(self).values()
         return Reparameterisation(*(stage if stage and stage.active else None for stage in stages))

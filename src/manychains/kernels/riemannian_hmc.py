@@ -8,12 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from manychains.core.arrays import as_arrays
-from manychains.core.checks import check_callable, check_count, check_fraction
 from manychains.core.kernel import UNSET, cast
 from manychains.core.layout import Layout
-from manychains.core.numerics import Array, Scalar
-from manychains.core.pytrees import static
 from manychains.core.random import common, in_any_chain, normals
 from manychains.core.target import Target
 from manychains.kernels.gradient import DIVERGENCE, STRICT_DIVERGENCE, check_one_positive
@@ -21,6 +17,10 @@ from manychains.kernels.hmc import step_variation
 from manychains.kernels.metric_tensor import Mass, softabs
 from manychains.kernels.metropolis import Metropolis, Proposal, select
 from manychains.kernels.vector import VectorKernel, VectorState, fit_scale
+from manychains.utils.arrays import as_arrays
+from manychains.utils.checks import check_callable, check_count, check_fraction
+from manychains.utils.numerics import Array, Scalar
+from manychains.utils.pytrees import static
 
 _TOLERANCE = 1e-6  # of a solve, in standard deviations of the momentum, if the dtype allows it
 _RUNAWAY = 1e3  # a change in those units, from which an iteration does not come back

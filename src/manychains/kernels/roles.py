@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 
-from manychains.core.kernel import Kernel, Role, is_floating
-from manychains.core.numerics import Array
-from manychains.core.pytrees import PyTree
+from manychains.core.kernel import Kernel, Role
 from manychains.core.target import Target
 from manychains.kernels.exclusive import check_exclusive
+from manychains.utils.numerics import Array, is_floating
+from manychains.utils.pytrees import PyTree
 
 
 def roles_of(kernel: Kernel, position: PyTree, target: Target) -> PyTree:

@@ -10,14 +10,9 @@ from jax import lax
 from numpy.typing import ArrayLike
 
 from manychains.core import info as infos
-from manychains.core.arrays import as_arrays
-from manychains.core.calls import call, standing_for
-from manychains.core.checks import check_callable, check_count
 from manychains.core.info import Info
 from manychains.core.kernel import UNSET, cast
 from manychains.core.layout import Layout
-from manychains.core.numerics import Array, Scalar
-from manychains.core.pytrees import PyTree, is_traced, static
 from manychains.core.random import normals
 from manychains.core.target import Target, as_log_value
 from manychains.kernels.exclusive import Exclusive
@@ -26,6 +21,11 @@ from manychains.kernels.metric import Metric
 from manychains.kernels.metropolis_hastings import conform
 from manychains.kernels.mode_search import Expansion, compiled_once, count_rows, find_expansion
 from manychains.kernels.vector import VectorKernel, VectorState, cholesky, fit_scale
+from manychains.tracing.calls import call, standing_for
+from manychains.utils.arrays import as_arrays
+from manychains.utils.checks import check_callable, check_count
+from manychains.utils.numerics import Array, Scalar
+from manychains.utils.pytrees import PyTree, is_traced, static
 
 
 class SGLD(Exclusive[VectorState], VectorKernel):

@@ -7,11 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from manychains.core import info as infos
-from manychains.core.checks import check_count
 from manychains.core.info import Info
 from manychains.core.kernel import UNSET
 from manychains.core.layout import Layout
-from manychains.core.pytrees import PyTree, static
 from manychains.core.random import uniforms
 from manychains.core.target import Target
 from manychains.kernels.metropolis import defects, select
@@ -23,6 +21,8 @@ from manychains.kernels.vector import (
     fit_scale,
     transform,
 )
+from manychains.utils.checks import check_count
+from manychains.utils.pytrees import PyTree, static
 
 _MOST_SHRINKS = 100  # by then the interval is below the resolution of float64
 

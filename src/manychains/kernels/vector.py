@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from manychains.core import angles
-from manychains.core.checks import check_finite, check_positive
 from manychains.core.constraints import Integers
 from manychains.core.kernel import UNSET, Kernel, Role, State, cast
 from manychains.core.layout import Layout
-from manychains.core.numerics import Array
-from manychains.core.pytrees import PyTree, find, is_traced, leaf_names, pytree, static
 from manychains.core.target import Target
+from manychains.utils import angles
+from manychains.utils.checks import check_finite, check_positive
+from manychains.utils.numerics import Array
+from manychains.utils.pytrees import PyTree, find, is_traced, leaf_names, pytree, static
 
 Scale: TypeAlias = ArrayLike | dict[str, "Scale"]
 

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from manychains.core.checks import check_callable, check_count
 from manychains.core.constraints import real
 from manychains.core.info import Info
 from manychains.core.kernel import UNSET
 from manychains.core.layout import Layout
-from manychains.core.pytrees import PyTree, pytree, static
 from manychains.core.random import uniforms
 from manychains.core.target import Target
 from manychains.kernels.metropolis import select
 from manychains.kernels.vector import Scale, VectorKernel, VectorState, check_scale, fit_scale
+from manychains.utils.checks import check_callable, check_count
+from manychains.utils.pytrees import PyTree, pytree, static
 
 _ROUNDING = 1e-3  # the share by which a rate may pass a bound that is tight
 

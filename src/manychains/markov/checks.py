@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from manychains.core.checks import check_count, check_finite
-from manychains.core.pytrees import is_traced
+from manychains.utils.checks import check_count, check_finite
+from manychains.utils.pytrees import is_traced
 
 _ROUNDING = 1e-5  # how far from 1 a sum of float32 probabilities may fall
 

@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from manychains.core.checks import check_fraction
-from manychains.core.pytrees import is_traced
 from manychains.markov.checks import check_masses, check_matrix, check_probabilities
 from manychains.markov.evolution import compose
 from manychains.markov.structure import classify
+from manychains.utils.checks import check_fraction
+from manychains.utils.pytrees import is_traced
 
 _MOST_DOUBLINGS = 62
 

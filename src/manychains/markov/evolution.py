@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from manychains.core.checks import check_count, check_key
 from manychains.core.entry import entry_point
-from manychains.core.pytrees import is_traced
 from manychains.markov.checks import check_matrix, check_start
+from manychains.utils.checks import check_count, check_key
+from manychains.utils.pytrees import is_traced
 
 
 @entry_point

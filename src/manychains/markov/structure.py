@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from manychains.core.pytrees import is_traced, pytree, static
 from manychains.markov.checks import check_matrix
+from manychains.utils.pytrees import is_traced, pytree, static
 
 
 @pytree

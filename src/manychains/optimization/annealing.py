@@ -1,7 +1,7 @@
 """Simulated annealing."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,21 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from manychains.core import scan
-from manychains.core.calls import call
-from manychains.core.checks import (
-    check_callable,
-    check_choice,
-    check_count,
-    check_key,
-    check_positive,
-)
-from manychains.core.derivatives import refusing_derivative
+from manychains.core.advance import START, Chains
 from manychains.core.entry import entry_point
-from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, brief, check_kernel
-from manychains.core.problems import warn
-from manychains.core.pytrees import PyTree, find, is_traced, pytree, static
 from manychains.core.random import seed_from, with_suitable_key
 from manychains.core.target import Target, as_log_value
 from manychains.kernels.combinators import cycle, resume
@@ -34,9 +22,22 @@ from manychains.kernels.parallel_tempering import temper
 from manychains.kernels.random_walk import random_walk
 from manychains.optimization import schedules
 from manychains.optimization.steering import Steered, steer
-from manychains.runtime.loops import Loop, Scan, Status
-from manychains.runtime.pacer import Pacer
-from manychains.sampling.launch import Launch, example_of
+from manychains.runtime.driver import Clock
+from manychains.runtime.loops import Loop, Scan, Status, run_loop
+from manychains.runtime.progress import Progress
+from manychains.sampling.starts import Starter
+from manychains.tracing.calls import call
+from manychains.tracing.derivatives import refusing_derivative
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import (
+    check_callable,
+    check_choice,
+    check_count,
+    check_key,
+    check_positive,
+)
+from manychains.utils.problems import Problem, Result, reported
+from manychains.utils.pytrees import PyTree, find, is_traced, pytree, static
 
 _STEPS, _CHAINS, _PROBES = 2000, 16, 16
 _NO_DERIVATIVE = (
@@ -47,7 +48,7 @@ _NO_DERIVATIVE = (
 
 
 @pytree
-class Annealed:
+class Annealed(Result):
     """The `best` position that any chain saw, and its `best_energy`.
 
     `positions` and `best_energies` are the same for each chain. `energies` has axes (chain, step);
@@ -62,7 +63,7 @@ class Annealed:
     temperatures: Any
     acceptance: Any
     _unbounded: Any  # whether a proposal had an energy of -inf
-    _doubts: tuple[str, ...] = static(default=())
+    _doubts: dict[Problem, Any] = dataclasses.field(default_factory=dict)
     _finished: bool = static(default=True)
 
     @property
@@ -76,27 +77,27 @@ class Annealed:
         creep = min(1e-5 * heat[0], 1e3 * heat[heat > 0].min())
         return int(np.sum(energies <= energies.min() + creep + 10 * heat[-1] + rounding))
 
-    @property
-    def problems(self) -> tuple[str, ...]:
-        """Why `best` may not be the minimum, and what to try."""
-        found, chains = [*self._doubts], len(self.best_energies)
+    def _findings(self) -> Iterator[Problem]:
+        chains = len(self.best_energies)
         if self._unbounded:
-            found.append(
+            yield Problem(
+                "infinite_density",
                 "A proposal had an energy of -inf, and was rejected. The energy has no minimum: "
-                "look for a scale that can reach 0, and declare constraints=."
+                "look for a scale that can reach 0, and declare constraints=.",
             )
         if not self._finished:  # chains that are still hot cannot be judged
-            return tuple(found)
+            return
         if np.all(np.asarray(self.acceptance) < 1e-6):
-            found.append(
-                "The chains never moved. Propose smaller moves, or start at a higher temperature."
+            yield Problem(
+                "stuck",
+                "The chains never moved. Propose smaller moves, or start at a higher temperature.",
             )
         elif chains > 1 and self.agreeing == 1:
-            found.append(
+            yield Problem(
+                "chains_disagree",
                 f"Only one of {chains} chains reached the best energy, so there may well be a "
-                "lower one. Take more steps."
+                "lower one. Take more steps.",
             )
-        return tuple(found)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.best_energy):
@@ -159,52 +160,51 @@ def anneal(
     >>> round(float(result.best), 3), round(float(result.best_energy), 3)
     (1.0, -5.0)
     """
-    key, pacer = check_key(key), Pacer(progress, max_seconds)
+    key, clock = check_key(key), Clock(Progress(progress), max_seconds)
     check_callable("energy", energy, "energy(position)")
     inspection = Inspection(data)
-    launch = Launch.of(init, chains, _CHAINS, inspection.data, constraints)
+    starter = Starter.of(init, chains, _CHAINS, inspection.data, constraints)
     if kernel is None:
-        launch = launch.with_whole_numbers(init, energy, inspection.data)
+        starter = starter.with_whole_numbers(energy)
         walks = cycle(one_at_a_time(random_walk()), random_walk())
-        kernel = with_integers(walks, example_of(init), launch.constraints)
+        kernel = with_integers(walks, starter.example, starter.constraints)
     name, steps, given = _check_cooling(schedule, steps, temperature, final_temperature)
-    arguments = key, launch, steer(check_kernel("kernel", kernel)), given
+    arguments = key, starter, steer(check_kernel("kernel", kernel)), given
 
     def show(status: Status) -> None:
         done, temperature = status.detail
         detail = f"temperature {temperature:.3g}" if done else f"{status.steps} trial moves"
-        pacer.progress.update("annealing", int(done), steps, detail)
+        clock.progress.update("annealing", int(done), steps, detail)
 
-    with pacer, inspection:
-        result, done = pacer.run(_anneal, show, *arguments, energy=energy, name=name, steps=steps)
+    with clock, inspection:
+        result, done = run_loop(
+            _anneal, clock, show, *arguments, energy=energy, name=name, steps=steps
+        )
     if not check_choice("hold_accepts", hold_accepts, (True, False)):
         result = refusing_derivative(result, arguments, _NO_DERIVATIVE)
-    if pacer.cut_short:
-        result = _cut_short(result, int(done), pacer.ending)
-    doubts = *result._doubts, *inspection.doubts
-    result = dataclasses.replace(result, _doubts=doubts)
-    if not is_traced(result):
-        if not np.isfinite(result.best_energy):
-            raise ValueError(
-                "energy was NaN or infinite wherever the chains went. Give an init at which it "
-                "is finite, strictly inside any constraints"
-            )
-        warn(result.problems)
-    return result
+    if clock.stopped_by:
+        result = _cut_short(result, int(done), clock.ending)
+    if not is_traced(result) and not np.isfinite(result.best_energy):
+        raise ValueError(
+            "energy was NaN or infinite wherever the chains went. Give an init at which it "
+            "is finite, strictly inside any constraints"
+        )
+    return reported(result, *inspection.doubts)
 
 
 def _cut_short(result: Annealed, done: int, ending: str) -> Annealed:
     """Keep the trace of the steps that were taken, and say why there are no more."""
-    doubt = (
+    doubt = Problem(
+        "cut_short",
         f"{ending}, after {done:,} of {len(result.temperatures):,} steps, so the chains had not "
         "cooled and there may be a far lower energy. Raise max_seconds, or lower steps so that "
-        "the whole schedule fits."
+        "the whole schedule fits.",
     )
     traces: dict[str, Any] = {
         name: jax.device_put(np.asarray(getattr(result, name))[..., :done])
         for name in ("energies", "temperatures", "acceptance")
     }
-    return dataclasses.replace(result, **traces, _doubts=(doubt,), _finished=False)
+    return dataclasses.replace(result, **traces, _doubts={doubt: np.True_}, _finished=False)
 
 
 def _check_cooling(schedule: Any, steps: Any, first: Any, last: Any) -> tuple[str | None, int, Any]:
@@ -233,7 +233,7 @@ def _check_cooling(schedule: Any, steps: Any, first: Any, last: Any) -> tuple[st
 
 def _anneal(
     key: jax.Array,
-    launch: Launch,
+    starter: Starter,
     kernel: Kernel,
     given: Any,
     *,
@@ -248,8 +248,8 @@ def _anneal(
         return jnp.where(jnp.isnan(value), -jnp.inf, -value)
 
     seed = seed_from(key)
-    kernel, starts, target = launch.begin(seed, kernel, logdensity, "energy")
-    states = scan.init_chains(kernel, launch.keys(seed, scan.START), starts, temper(target, 0.0))
+    kernel, starts, target = starter.begin(seed, kernel, logdensity, "energy")
+    states = Chains.start(kernel, temper(target, 0.0), seed, starts).states
     energies = jax.vmap(lambda start: _energy(target, start))(starts)
     steered = bool(find(Steered, kernel))
 
@@ -262,7 +262,7 @@ def _anneal(
         return state, _energy(target, state.position), info
 
     def probe(_: None, index: jax.Array) -> tuple[None, jax.Array]:
-        keys = launch.keys(seed, scan.START - 2 - index)
+        keys = starter.keys(seed, START - 2 - index)
         return None, move(keys, states, jnp.zeros((), energies.dtype))[1] - energies
 
     def temperatures_from(probes: Scan | None) -> jax.Array:
@@ -281,7 +281,7 @@ def _anneal(
 
     def cool(carry: Any, inputs: Any) -> Any:
         (states, best_states, lowest), (step, beta) = carry, inputs
-        states, now, info = move(launch.keys(seed, step), states, beta)
+        states, now, info = move(starter.keys(seed, step), states, beta)
         best_states, lowest = jax.vmap(select)(now < lowest, (states, now), (best_states, lowest))
         if steered:
             # A growing stride can carry a chain off over a plateau for good. One that is far

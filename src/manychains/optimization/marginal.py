@@ -9,22 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from manychains.core import scan
-from manychains.core.cache import run_compiled
-from manychains.core.checks import check_callable, check_count, check_key
-from manychains.core.derivatives import refusing_derivative
+from manychains.core.advance import Chains, by_chain, step_chains
 from manychains.core.entry import entry_point
-from manychains.core.inspection import Inspection
 from manychains.core.kernel import brief, check_kernel
-from manychains.core.problems import warn
-from manychains.core.pytrees import PyTree, is_traced, pytree, scalar_names, static
 from manychains.core.random import seed_from
 from manychains.kernels.combinators import as_names
 from manychains.kernels.random_walk import random_walk
 from manychains.optimization.replicates import GibbsReplicates, KernelReplicates
 from manychains.optimization.schedules import check_replicates
 from manychains.optimization.steering import steer
-from manychains.sampling.launch import Launch
+from manychains.runtime.driver import Clock
+from manychains.runtime.loops import Loop, Scan, Status, run_loop
+from manychains.runtime.progress import Progress
+from manychains.sampling.starts import Starter
+from manychains.tracing.derivatives import refusing_derivative
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import check_callable, check_count, check_key
+from manychains.utils.problems import Problem, Result, reported
+from manychains.utils.pytrees import PyTree, is_traced, pytree, scalar_names
 
 _CHAINS, _STORED = 16, 128
 _JUDGED = 10  # the fewest steps that show where a chain is
@@ -36,7 +38,7 @@ _NO_DERIVATIVE = (
 
 
 @pytree
-class MarginalModes:
+class MarginalModes(Result):
     """Each chain's last parameters as `positions`, and all of them as a `trace` (chain, step).
 
     `replicates` holds beta for each step, and `acceptance` the rate at each step of "kernel" and
@@ -47,39 +49,42 @@ class MarginalModes:
     trace: PyTree
     replicates: Any
     acceptance: dict[str, Any]
-    _doubts: tuple[str, ...] = static(default=())
+    _doubts: dict[Problem, Any] = dataclasses.field(default_factory=dict)
 
     def _last(self, steps: int) -> np.ndarray:
         """The end of the trace, with axes (chain, step, number)."""
         leaves = [np.asarray(leaf)[:, -steps:] for leaf in jax.tree.leaves(self.trace)]
         return np.dstack([leaf.reshape(*leaf.shape[:2], -1) for leaf in leaves]).astype(float)
 
-    @property
-    def problems(self) -> tuple[str, ...]:
-        """Why `positions` may not be at the maximum, and what to try."""
+    def _findings(self) -> Iterator[Problem]:
         steps = max(-(-len(self.replicates) // 10), _JUDGED)
         ending, names = self._last(2 * steps), scalar_names(self.positions, 1)
         broken = ~np.isfinite(ending[:, -steps:]).all(axis=(1, 2))
-        found = [
-            f"The {name} is stuck: its moves are hardly ever accepted. Check that logdensity is "
-            "finite at init, and leave the kernel's scale as None."
+        yield from [
+            Problem(
+                "stuck",
+                f"The {name} is stuck: its moves are hardly ever accepted. Check that logdensity "
+                "is finite at init, and leave the kernel's scale as None.",
+            )
             for name, rates in self.acceptance.items()
             if np.mean(np.asarray(rates)[-steps:]) < 0.005
         ]
         if broken.any():
-            found.append(
+            yield Problem(
+                "not_finite",
                 f"{broken.sum()} of {len(broken)} chains ended at NaN or infinite parameters. "
                 "Check that their distribution is proper for any latents, such as those that "
-                "leave a component empty."
+                "leave a component empty.",
             )
         elif ending.shape[1] < 2 * steps:
-            found.append(
+            yield Problem(
+                "few_draws",
                 f"There are too few steps to tell whether the chains have settled. Give replicates "
-                f"{2 * _JUDGED} entries or more."
+                f"{2 * _JUDGED} entries or more.",
             )
         else:
-            found += [*_apart(ending[:, steps:], names), *_drifting(ending, names)]
-        return (*self._doubts, *found)
+            yield from _apart(ending[:, steps:], names)
+            yield from _drifting(ending, names)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.replicates) > 1:
@@ -96,18 +101,19 @@ class MarginalModes:
         return "\n".join([heading, *rows, *(f"- {problem}" for problem in self.problems)])
 
 
-def _apart(ending: np.ndarray, names: list[str]) -> Iterator[str]:
+def _apart(ending: np.ndarray, names: list[str]) -> Iterator[Problem]:
     centres, widths = ending.mean(axis=1), np.median(ending.std(axis=1), axis=0)
     if (apart := np.abs(centres - np.median(centres, axis=0)) > 8 * widths).any():
-        yield (
+        yield Problem(
+            "chains_disagree",
             f"The chains ended at different values of {names[apart.sum(axis=0).argmax()]}: "
             f"{apart.any(axis=1).sum()} of {len(apart)} are far from the median. Unless they "
             "differ only by labels, some are at local maxima. Raise replicates more slowly, or "
-            "rank the chains by the marginal density."
+            "rank the chains by the marginal density.",
         )
 
 
-def _drifting(ending: np.ndarray, names: list[str]) -> Iterator[str]:
+def _drifting(ending: np.ndarray, names: list[str]) -> Iterator[Problem]:
     """A t test, over the chains, of the change between the two halves of `ending`."""
     from scipy.special import stdtrit
 
@@ -119,9 +125,10 @@ def _drifting(ending: np.ndarray, names: list[str]) -> Iterator[str]:
     # Enough chains would also detect the harmless shift of a skewed density as beta rises.
     harmless = ending[:, -1].std(axis=0) / 4 + 1e-6 * np.abs(after.mean(axis=0))
     if (moving := np.abs(shift) > np.maximum(chance, harmless)).any():
-        yield (
+        yield Problem(
+            "drift",
             f"The chains have not arrived: {names[moving.argmax()]} is still "
-            f"{'rising' if shift[moving.argmax()] > 0 else 'falling'}. Give replicates more steps."
+            f"{'rising' if shift[moving.argmax()] > 0 else 'falling'}. Give replicates more steps.",
         )
 
 
@@ -142,6 +149,8 @@ def same(
     instrumental_prior: Callable | None = None,
     constraints: Any = None,
     stored: int | None = None,
+    max_seconds: float | None = None,
+    progress: bool | str = "auto",
     dtype: DTypeLike | None = None,
 ) -> MarginalModes:
     """Maximise p(theta), the integral of p(theta, z) over z (Doucet, Godsill and Robert, 2002).
@@ -157,6 +166,8 @@ def same(
         chains: Independent runs; 16 by default.
         data: A pytree of arrays, given last to each function that takes it.
         dtype: "float32" to compute in 32 bits. Outside `jit` the default is float64.
+        max_seconds: A time limit. A run that it cuts short has the steps so far, and says so.
+        progress: As for `sample`. Nothing is shown under `jit`.
 
     Gibbs form:
         sample_statistics: `(key, theta)` draws z given theta, and returns sufficient statistics.
@@ -181,6 +192,7 @@ def same(
     3.0
     """
     key, replicates = check_key(key), check_replicates(replicates)
+    clock = Clock(Progress(progress), max_seconds)
     sampler: GibbsReplicates | KernelReplicates
     if sample_statistics is not None or sample_parameters is not None:
         others = logdensity, latents, latent_kernel, kernel, instrumental_prior, constraints, stored
@@ -208,33 +220,59 @@ def same(
             stored=min(most, room),
             replays=most > room,
         )
-    with Inspection(data) as inspection:
-        launch = Launch.of(init, chains, _CHAINS, inspection.data, constraints)
-        result = run_compiled(_same, key, launch, sampler, replicates, logdensity=logdensity)
+
+    def show(status: Status) -> None:
+        clock.progress.update("sharpening", int(status.steps), len(replicates))
+
+    with clock, Inspection(data) as inspection:
+        starter = Starter.of(init, chains, _CHAINS, inspection.data, constraints)
+        result = run_loop(
+            _same, clock, show, key, starter, sampler, replicates, logdensity=logdensity
+        )
+    if clock.stopped_by:
+        result = _cut_short(result, clock.taken, clock.ending)
     if isinstance(sampler, KernelReplicates):
-        result = refusing_derivative(result, (launch, sampler), _NO_DERIVATIVE)
-    result = dataclasses.replace(result, _doubts=inspection.doubts)
-    if not is_traced(result):
-        warn(result.problems)
-    return result
+        result = refusing_derivative(result, (starter, sampler), _NO_DERIVATIVE)
+    return reported(result, *inspection.doubts)
+
+
+def _cut_short(result: MarginalModes, done: int, ending: str) -> MarginalModes:
+    doubt = Problem(
+        "cut_short",
+        f"{ending}, after {done:,} of {len(result.replicates):,} steps, so the chains are further "
+        "from the maximum than they would have been. Raise max_seconds.",
+    )
+    trace = jax.tree.map(lambda leaf: np.asarray(leaf)[:, :done], result.trace)
+    betas, rates = jax.tree.map(
+        lambda x: np.asarray(x)[:done], (result.replicates, result.acceptance)
+    )
+    return MarginalModes(result.positions, trace, betas, rates, {doubt: np.True_})
 
 
 def _same(
-    key: jax.Array, launch: Launch, sampler: Any, replicates: Any, *, logdensity: Callable | None
-) -> MarginalModes:
+    key: jax.Array, starter: Starter, sampler: Any, replicates: Any, *, logdensity: Callable | None
+) -> Loop:
     seed, steps = seed_from(key), len(replicates)
-    sampler, starts, target = launch.begin(seed, sampler, logdensity)
+    sampler, starts, target = starter.begin(seed, sampler, logdensity)
 
-    def advance(states: Any, inputs: Any) -> Any:
+    @jax.jit  # traced once for its shapes and the run
+    def sharpen(states: Any, inputs: Any) -> Any:
         step, beta, progress = inputs
-        kernel = sampler.at(beta, progress)
-        states, rates = scan.step_chains(kernel, launch.keys(seed, step), states, target)
-        positions = jax.vmap(lambda state: state.position)(states)
-        return states, (positions, jax.tree.map(jnp.mean, rates))
+        states, rates = step_chains(
+            sampler.at(beta, progress), starter.keys(seed, step), states, target
+        )
+        return states, (Chains(states, seed).positions, jax.tree.map(jnp.mean, rates))
 
-    states = scan.init_chains(sampler, launch.keys(seed, scan.START), starts, target)
+    def conclude(last: Scan) -> MarginalModes:
+        trace, acceptance = last.outputs
+        return MarginalModes(
+            Chains(last.carry, seed).positions, by_chain(trace), replicates, acceptance
+        )
+
     inputs = jnp.arange(steps, dtype=jnp.uint32), replicates, jnp.linspace(0, 1, steps)
-    _, (trace, acceptance) = jax.lax.scan(advance, states, inputs)
-    positions = jax.tree.map(lambda leaf: leaf[-1], trace)
-    trace = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), trace)
-    return MarginalModes(positions, trace, replicates, acceptance)
+    return Loop(
+        Scan.of(sharpen, Chains.start(sampler, target, seed, starts).states, inputs),
+        lambda now, most: now.advance(sharpen, inputs, most),
+        lambda now: Status(now.steps, now.finished),
+        conclude,
+    )

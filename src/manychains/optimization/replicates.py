@@ -7,15 +7,16 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from manychains.core.checks import check_choice
 from manychains.core.info import Info
-from manychains.core.kernel import Kernel, State, is_floating
-from manychains.core.pytrees import PyTree, find, pytree, static
+from manychains.core.kernel import Kernel, State
 from manychains.core.target import Target, as_log_value
 from manychains.kernels.combinators import resume
 from manychains.kernels.metropolis_hastings import conform
 from manychains.kernels.vector import VectorKernel
 from manychains.optimization.steering import slow_steering
+from manychains.utils.checks import check_choice
+from manychains.utils.numerics import is_floating
+from manychains.utils.pytrees import PyTree, find, pytree, static
 
 
 class GibbsReplicates(Kernel):

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from manychains.core.checks import check_finite
-from manychains.core.pytrees import is_traced
+from manychains.utils.checks import check_finite
+from manychains.utils.pytrees import is_traced
 
 NAMES = ("geometric", "linear", "logarithmic")
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from manychains.adaptation.step_size import MOVING_ACCEPTANCE, Steering, walk_acceptance
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, map_kernels
-from manychains.core.pytrees import PyTree, pytree
 from manychains.core.random import uniforms
 from manychains.core.target import Target
 from manychains.kernels.random_walk import RandomWalk
 from manychains.kernels.vector import VectorKernel, VectorState, transform
+from manychains.utils.pytrees import PyTree, pytree
 
 _MOST_SHAPED = 32  # coordinates; a larger shape takes too many steps to learn
 

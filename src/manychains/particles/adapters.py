@@ -8,19 +8,24 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
 from manychains.adaptation.adapter import Adapter, Phase, Window
-from manychains.adaptation.adaptive import Adapting, Adaptive, each_adaptive, records_of
 from manychains.adaptation.covariance import particle_mean, suit_dense
 from manychains.adaptation.mass_matrix import MassMatrix
 from manychains.adaptation.recipes import Context, Recipe, attach, for_scale
 from manychains.adaptation.step_size import MOVING_ACCEPTANCE, StepSize
+from manychains.adaptation.warmup_kernel import (
+    WarmupKernel,
+    WarmupState,
+    for_each_adapter,
+    records_of,
+)
 from manychains.core.kernel import Kernel
 from manychains.core.layout import Layout
-from manychains.core.numerics import Array
-from manychains.core.pytrees import PyTree, find
 from manychains.kernels.gradient import GradientKernel
 from manychains.kernels.parallel_tempering import ParallelTempering
 from manychains.kernels.vector import VectorState
 from manychains.particles.autoregressive import Autoregressive
+from manychains.utils.numerics import Array
+from manychains.utils.pytrees import PyTree, find
 
 _AUTOREGRESSIVE_ACCEPTANCE = 0.25  # as for a random walk, which it is when its steps are short
 
@@ -76,13 +81,13 @@ def with_adapters(kernel: Kernel, guides: int) -> Kernel:
 def fit_shape(kernel: Kernel, states: PyTree, weights: jax.Array) -> Kernel:
     """Shape the moves like the particles. Only their coordinates count, so no density is needed."""
 
-    def bare(state: Adapting) -> Adapting:
+    def bare(state: WarmupState) -> WarmupState:
         if not isinstance(state.inner, VectorState):
             return state
         inner = dataclasses.replace(state.inner, gradient=None)
-        return Adapting(inner, jnp.zeros_like(state.numbers), state.label)
+        return WarmupState(inner, jnp.zeros_like(state.numbers), state.label)
 
-    return _update(kernel, list(map(bare, find(Adapting, states))), weights, "slow")
+    return _update(kernel, list(map(bare, find(WarmupState, states))), weights, "slow")
 
 
 def fit_step(kernel: Kernel, states: PyTree, weights: jax.Array) -> Kernel:
@@ -91,8 +96,8 @@ def fit_step(kernel: Kernel, states: PyTree, weights: jax.Array) -> Kernel:
 
 
 def _update(kernel: Kernel, states: PyTree, weights: jax.Array, phase: Phase) -> Kernel:
-    def change(adaptive: Adaptive, window: Window) -> Adaptive:
+    def change(adaptive: WarmupKernel, window: Window) -> WarmupKernel:
         return adaptive.updated(window._replace(_weights=weights / weights.sum()))
 
     records = {label: rows[None] for label, rows in records_of(states).items()}
-    return each_adaptive(change, kernel, records, phase, 1)
+    return for_each_adapter(change, kernel, records, phase, 1)

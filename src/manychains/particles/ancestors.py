@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from manychains.core.checks import check_finite
-from manychains.core.pytrees import PyTree, is_traced, pytree
 from manychains.core.random import uniforms
 from manychains.independent.resampling import resample
-from manychains.kernels.metric import dot
+from manychains.utils.checks import check_finite
+from manychains.utils.linalg import dot
+from manychains.utils.pytrees import PyTree, is_traced, pytree
 
 _BLOCK = 32
 _LEAST_UNITS = 2**10  # into which an average weight is cut; float32 allows 2^14 particles

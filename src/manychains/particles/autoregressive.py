@@ -7,13 +7,13 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from manychains.core import angles
 from manychains.core.layout import Layout
-from manychains.core.pytrees import PyTree, pytree
 from manychains.core.random import normals, uniforms
 from manychains.core.target import Target
 from manychains.kernels.metropolis import Metropolis, Proposal
 from manychains.kernels.vector import VectorKernel, VectorState, transform
+from manychains.utils import angles
+from manychains.utils.pytrees import PyTree, pytree
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -24,7 +24,7 @@ class Tempered(Target):
     join: Callable[[PyTree, jax.Array], jax.Array]  # the log density, given the log likelihood
 
     @classmethod
-    def of(
+    def between(
         cls, prior: Any, loglikelihood: Callable, beta: Any, data: PyTree, constraints: Any
     ) -> Self:
         def join(position: PyTree, height: jax.Array) -> jax.Array:

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from manychains.core.constraints import interval, positive, simplex
-from manychains.core.pytrees import PyTree
 from manychains.distributions.foreign import support_of
+from manychains.utils.pytrees import PyTree
 
 _UNIT = interval(0, 1)
 _FLOATS_BELOW_ONE = 32  # in the layer there

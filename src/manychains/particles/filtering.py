@@ -11,16 +11,9 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from manychains.core.cache import run_compiled
-from manychains.core.calls import standing_for
-from manychains.core.checks import check_choice, check_count, check_key
-from manychains.core.derivatives import refusing_derivative, slope_only
 from manychains.core.entry import entry_point
-from manychains.core.inspection import Inspection
-from manychains.core.pytrees import PyTree, is_traced, pytree
 from manychains.core.random import chain_keys, seed_from
-from manychains.core.scan import first_chain
-from manychains.independent.estimates import describe, reported, upheld
+from manychains.independent.estimates import describe
 from manychains.independent.functions import as_columns, like
 from manychains.independent.resampling import RESAMPLING_METHODS
 from manychains.kernels.metropolis import select
@@ -47,28 +40,39 @@ from manychains.particles.state_space import (
     without_nan,
 )
 from manychains.runtime.limits import check_particles
+from manychains.tracing.cache import run_compiled
+from manychains.tracing.calls import standing_for
+from manychains.tracing.derivatives import refusing_derivative, slope_only
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import check_choice, check_count, check_key
+from manychains.utils.problems import Problem, Result, reported
+from manychains.utils.pytrees import PyTree, first_chain, is_traced, pytree
 
-_NO_WEIGHT = (
+_NO_WEIGHT = Problem(
+    "no_weight",
     "At some time every particle's weight was zero or NaN, or one was infinite (see ess). Check "
-    "the observation there, allow for more noise, or raise particles."
+    "the observation there, allow for more noise, or raise particles.",
 )
-_COLLAPSED = (
+_COLLAPSED = Problem(
+    "low_ess",
     "At some time a few particles carried nearly all the weight (see ess), so the moments and the "
-    "likelihood may be far off. Raise particles, give a proposal, or look for an outlier there."
+    "likelihood may be far off. Raise particles, give a proposal, or look for an outlier there.",
 )
-_INBRED = (
+_INBRED = Problem(
+    "few_ancestors",
     "The particles collapsed onto the offspring of one ancestor, as they do when the observations "
     "move faster than the transition allows. The moments then lag, and the likelihood is too low. "
-    "Allow for more noise in the transition, give a proposal, or raise particles."
+    "Allow for more noise in the transition, give a proposal, or raise particles.",
 )
-_UNDEFINED = (
+_UNDEFINED = Problem(
+    "nan",
     "Some particles had a NaN weight, which was taken to be zero. If that is not so, the result is "
-    "biased. An observation that is only partly NaN must be masked in log_observation."
+    "biased. An observation that is only partly NaN must be masked in log_observation.",
 )
 
 
 @pytree
-class Filtered:
+class Filtered(Result):
     """What `particle_filter` learned of the hidden state.
 
     Attributes:
@@ -89,12 +93,8 @@ class Filtered:
     ess: jax.Array
     particles: PyTree
     log_weights: jax.Array
-    _doubts: dict[str, Any]
+    _doubts: dict[Problem, Any]
     paths: PyTree = None
-
-    @property
-    def problems(self) -> tuple[str, ...]:
-        return upheld(self._doubts)
 
     def __repr__(self) -> str:
         return describe(self, log_likelihood=self.log_likelihood, ess=self.ess)
@@ -294,7 +294,7 @@ def _filter(
         _INBRED: jnp.any(swept),
         _UNDEFINED: jnp.any(undefined),
     }
-    drawn, more = None, dict[str, jax.Array]()
+    drawn, more = None, dict[Problem, jax.Array]()
     if paths:
         joins = model.has_whole_density(noises(0), xs, jnp.maximum(times[-1], 1))
         drawn, more = backward_paths(spare_key(2, 0), model, history, paths, joins)

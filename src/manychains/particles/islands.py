@@ -10,15 +10,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from manychains.core.cache import compiled
 from manychains.core.entry import entry_point
-from manychains.core.precision import in_working_dtype
-from manychains.core.pytrees import PyTree, pytree, static
 from manychains.independent import tails
-from manychains.independent.estimates import Estimate, reported, upheld
+from manychains.independent.estimates import Estimate
 from manychains.independent.functions import BoundFunction, as_columns, bind, like
 from manychains.independent.resampling import resample
 from manychains.particles.ancestors import ancestors, effective_size, is_due, normalize
+from manychains.tracing.cache import compiled
+from manychains.utils.precision import in_working_dtype
+from manychains.utils.problems import Problem, Result, reported
+from manychains.utils.pytrees import PyTree, pytree, static
 
 ISLANDS = 16
 LEAST_PARTICLES = 8 * ISLANDS
@@ -63,13 +64,13 @@ def relative_error(log_weights: jax.Array) -> jax.Array:
 
 
 @pytree
-class IslandSample:
+class IslandSample(Result):
     """Equally weighted draws that are independent only between islands."""
 
     draws: PyTree
     _islands: Any  # of each draw
     _island_count: int = static()
-    _doubts: dict[str, Any]
+    _doubts: dict[Problem, Any]
 
     @entry_point
     def expectation(self, f: Callable[..., PyTree], *, data: PyTree = None) -> Estimate:
@@ -82,10 +83,6 @@ class IslandSample:
         bound, count = bind("f", f, draw, data), self._island_count
         value, error, flags = _clustered_mean(bound, draws, self._islands, count)
         return reported(Estimate(value, error, count - 1, self._doubts | flags))
-
-    @property
-    def problems(self) -> tuple[str, ...]:
-        return upheld(self._doubts)
 
 
 @compiled("count")

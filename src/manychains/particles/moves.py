@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from manychains.adaptation.adaptive import Adaptive
+from manychains.adaptation.warmup_kernel import WarmupKernel
+from manychains.core.advance import START, init_chains, step_chains
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, Role
-from manychains.core.pytrees import PyTree, leaf_names, pytree
 from manychains.core.random import chain_keys, seed_from
-from manychains.core.scan import START, init_chains, step_chains
 from manychains.core.target import Target
 from manychains.kernels.roles import promote, roles_of
 from manychains.particles.adapters import fit_shape, fit_step
 from manychains.particles.autoregressive import Autoregressive, Tempered
 from manychains.runtime.loops import cast_like, strongly_typed
+from manychains.utils.pytrees import PyTree, leaf_names, pytree
 
 
 def prepare(kernel: Kernel, position: PyTree, target: Target) -> Kernel:
@@ -103,7 +103,7 @@ def _advance(
     """The states, report and log likelihoods after the steps in `span`, which `ends` a stage."""
     (positions, heights, _, numbers), paused = particles
     keys = chain_keys(seed, numbers, START)
-    keeps_heights = isinstance(kernel, Adaptive) and isinstance(kernel.kernel, Autoregressive)
+    keeps_heights = isinstance(kernel, WarmupKernel) and isinstance(kernel.kernel, Autoregressive)
 
     def resume(key: jax.Array, position: PyTree, height: jax.Array) -> Any:
         known = dataclasses.replace(target, loglikelihood=lambda _: height)

@@ -7,14 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from manychains.core.arrays import as_arrays
-from manychains.core.checks import check_callable
 from manychains.core.info import Info
 from manychains.core.kernel import UNSET, Kernel, State
 from manychains.core.parts import check_names, get_part, set_part
-from manychains.core.pytrees import PyTree, static
 from manychains.core.random import chain_keys, seed_from, uniforms
-from manychains.core.scan import first_chain
 from manychains.core.target import Target
 from manychains.distributions.tables import invert_masses
 from manychains.kernels.gibbs import Conditional
@@ -31,6 +27,9 @@ from manychains.particles.state_space import (
     without_nan,
 )
 from manychains.runtime.limits import check_particles
+from manychains.utils.arrays import as_arrays
+from manychains.utils.checks import check_callable
+from manychains.utils.pytrees import PyTree, first_chain, static
 
 # Two forms of one log density differ by more than rounding if they differ by this much, besides so
 # many roundings of their size.

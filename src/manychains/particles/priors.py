@@ -8,15 +8,17 @@ import jax.numpy as jnp
 
 from manychains.core.constraints import Bounded, circular, real
 from manychains.core.layout import resolve_constraints
-from manychains.core.pytrees import PyTree, pytree
 from manychains.core.random import with_suitable_key
 from manychains.core.target import Target
 from manychains.distributions.foreign import as_pytree, support_of
 from manychains.particles import edges
+from manychains.utils.problems import Problem
+from manychains.utils.pytrees import PyTree, pytree
 
-OUTSIDE = (
+OUTSIDE = Problem(
+    "prior_outside",
     "The prior gives draws that constraints rules out. Give a prior with the same support, such "
-    "as mc.distributions.Truncated, or leave that constraint out."
+    "as mc.distributions.Truncated, or leave that constraint out.",
 )
 MOST_OUTSIDE = 0.01  # the share of a prior's draws that may be rounded onto a bound
 

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from manychains.core.pytrees import PyTree
 from manychains.distributions.uniforms import to_unit
 from manychains.independent.functions import as_columns
 from manychains.independent.sobol import scrambled_sobol
 from manychains.particles.state_space import in_rows
+from manychains.utils.pytrees import PyTree
 
 MOST_UNIFORMS = 21_201  # the dimensions of SciPy's Sobol' sequence
 _BITS = 30  # of a place along the curve, shared among the numbers of a state

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import jax
 
-from manychains.core.derivatives import captured, refuse_derivative
-from manychains.core.kernel import is_floating
-from manychains.core.pytrees import PyTree
+from manychains.tracing.derivatives import captured, refuse_derivative
+from manychains.utils.numerics import is_floating
+from manychains.utils.pytrees import PyTree
 
 _WHOLE_NUMBERS = (
     "a discrete part of the state is drawn with probabilities that depend on what is being "

@@ -7,25 +7,28 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from manychains.core.pytrees import PyTree
 from manychains.core.random import uniforms
 from manychains.distributions.tables import invert_masses
 from manychains.independent.functions import batch_size, count_numbers
 from manychains.particles.ancestors import normalize
 from manychains.particles.state_space import StateSpace, in_rows, pick, without_nan
+from manychains.utils.problems import Problem
+from manychains.utils.pytrees import PyTree
 
 _JUDGED = 32  # paths at least, so that their meetings can be counted however few were asked for
 _FEW = 10  # particles that carry all the paths
 
-_NARROW = (
+_NARROW = Problem(
+    "few_ancestors",
     "At some time nearly all the paths pass through a few particles, so they understate the "
     "uncertainty there. That happens when later observations contradict the filter, or the "
-    "transition has little noise. Raise particles, or use mc.particle_gibbs."
+    "transition has little noise. Raise particles, or use mc.particle_gibbs.",
 )
-_UNREACHABLE = (
+_UNREACHABLE = Problem(
+    "wrong_density",
     "log_transition is NaN or +inf between some particles, or gives no way to reach one that was "
     "drawn, so the paths may be wrong. It must be the density of what transition draws, with -inf "
-    "for a move that cannot happen."
+    "for a move that cannot happen.",
 )
 NO_DERIVATIVE = (
     "the paths are chosen among the particles, and their derivatives would leave that choice out. "
@@ -39,7 +42,7 @@ def backward_paths(
     filtered: tuple[PyTree, jax.Array, jax.Array],
     count: int,
     joins: jax.Array,
-) -> tuple[PyTree, dict[str, jax.Array]]:
+) -> tuple[PyTree, dict[Problem, jax.Array]]:
     """Paths with the axes (path, time), and doubts of them.
 
     `filtered` holds the particles and their log weights at each time, before resampling, and those

@@ -9,16 +9,15 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from manychains.core.arrays import as_arrays, as_data
-from manychains.core.checks import check_callable
-from manychains.core.kernel import is_floating
-from manychains.core.pytrees import PyTree
 from manychains.core.random import with_suitable_key
 from manychains.core.target import Target, as_log_value
-from manychains.core.tracing import is_key
 from manychains.independent.functions import as_columns
 from manychains.kernels.metropolis import select
 from manychains.kernels.metropolis_hastings import conform
+from manychains.utils.arrays import as_arrays, as_data
+from manychains.utils.checks import check_callable
+from manychains.utils.numerics import is_floating, is_key
+from manychains.utils.pytrees import PyTree
 
 _FORMS = {
     "initial": "initial(key)",
@@ -97,7 +96,7 @@ class StateSpace:
         return whole & (rank >= jnp.minimum(noisy.sum(), len(centred) - 1))
 
     def _call(self, name: str, *arguments: Any) -> Any:
-        return Target.binder(None)(self.data).call(name, self.functions[name], *arguments)
+        return Target.of(None, self.data).call(name, self.functions[name], *arguments)
 
 
 def check_functions(looks_back: bool, **functions: Any) -> dict[str, Callable | None]:

@@ -11,25 +11,11 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from manychains.core.checks import (
-    check_callable,
-    check_choice,
-    check_count,
-    check_finite,
-    check_fraction,
-    check_key,
-)
-from manychains.core.derivatives import is_transformed, refusing_derivative
-from manychains.core.discontinuities import moving_jumps, moving_support, with_edges
 from manychains.core.entry import entry_point
 from manychains.core.info import Info
-from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, check_kernel, stack_copies
-from manychains.core.pytrees import PyTree, is_traced, pytree
 from manychains.core.random import fast_key
-from manychains.core.scan import first_chain
 from manychains.core.target import Target
-from manychains.independent.estimates import reported
 from manychains.independent.functions import as_columns, batch_size, bind
 from manychains.independent.resampling import RESAMPLING_METHODS
 from manychains.kernels.metropolis import select
@@ -38,10 +24,25 @@ from manychains.particles.adapters import with_adapters
 from manychains.particles.ancestors import check_resample_below, effective_size, normalize, take
 from manychains.particles.autoregressive import Autoregressive, Tempered
 from manychains.particles.result import SMCSample
+from manychains.runtime.driver import Clock
 from manychains.runtime.limits import check_particles
-from manychains.runtime.loops import Loop, Status
-from manychains.runtime.pacer import Pacer
+from manychains.runtime.loops import Loop, Status, run_loop
+from manychains.runtime.progress import Progress
 from manychains.sensitivity.reweighting import log_normaliser_slope
+from manychains.tracing.derivatives import refusing_derivative
+from manychains.tracing.discontinuities import moving_jumps, moving_support, with_edges
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import (
+    check_callable,
+    check_choice,
+    check_count,
+    check_finite,
+    check_fraction,
+    check_key,
+)
+from manychains.utils.context import is_transformed
+from manychains.utils.problems import Problem, reported
+from manychains.utils.pytrees import PyTree, first_chain, is_traced, pytree
 
 _FIRST_STEPS, _MOST_STEPS = 3, 100
 _CORRELATION = 0.3  # what the moves of a stage aim to leave
@@ -106,7 +107,7 @@ def smc(
     -2.3 1.0
     """
     check_callable("loglikelihood", loglikelihood, "loglikelihood(position)")
-    pacer = Pacer(progress, max_seconds)
+    clock = Clock(Progress(progress), max_seconds)
     if betas is not None:
         betas = _check_betas(betas)
         max_stages = len(betas)
@@ -115,11 +116,12 @@ def smc(
 
     def show(status: Status) -> None:
         detail = "stage {}, beta {:.3g}".format(*status.detail)
-        pacer.progress.update("tempering", int(status.steps), None, detail)
+        clock.progress.update("tempering", int(status.steps), None, detail)
 
-    with pacer, Inspection(data) as inspection:
-        sample = pacer.run(
+    with clock, Inspection(data) as inspection:
+        sample = run_loop(
             _temper,
+            clock,
             show,
             check_key(key),
             priors.as_prior("prior", prior),
@@ -148,17 +150,18 @@ def smc(
     stats = jax.device_get(sample.stats)
     used = ~np.isnan(stats["beta"])
     trimmed = dataclasses.replace(sample, stats={k: x[used] for k, x in stats.items()})
-    if pacer.cut_short:
-        trimmed = _cut_short(trimmed, pacer.ending)
+    if clock.stopped_by:
+        trimmed = _cut_short(trimmed, clock.ending)
     return reported(trimmed, *inspection.doubts)
 
 
 def _cut_short(sample: SMCSample, ending: str) -> SMCSample:
     """The evidence so far is that of another model, and must not pass for this one's."""
-    doubt = (
+    doubt = Problem(
+        "cut_short",
         f"{ending}, when the power beta was {np.max(sample.stats['beta'], initial=0):.3g} and not "
         "1, so the draws are not the posterior's and there is no evidence. Raise max_seconds, or "
-        "lower particles or target_ess."
+        "lower particles or target_ess.",
     )
     unknown = jax.device_put(np.full((), np.nan, sample.log_evidence.dtype))
     doubts = {doubt: np.True_} | sample._doubts | {result.UNFINISHED: np.False_}
@@ -222,7 +225,7 @@ def _temper(
     start_key, loop_key, merge_key = jax.random.split(fast_key(key), 3)
     count = islands.round_up(particles)
     positions = prior.sample(start_key, (count,))
-    one, height_of = first_chain(positions), Target.binder(loglikelihood, "loglikelihood")(data)
+    one, height_of = first_chain(positions), Target.of(loglikelihood, data, name="loglikelihood")
     resolved = priors.spread_over(constraints, one, prior)
     dtype = jax.eval_shape(height_of, one).dtype
     batch = batch_size(bind("loglikelihood", loglikelihood, one, data).footprint)
@@ -230,7 +233,7 @@ def _temper(
     heights = jnp.where(inside, moves.in_chunks(jax.vmap(height_of), positions, batch), -jnp.inf)
 
     def target_at(beta: Any) -> Tempered:
-        return Tempered.of(prior, height_of, beta, data, resolved)
+        return Tempered.between(prior, height_of, beta, data, resolved)
 
     def stage(now: _Tempering, most: Any) -> _Tempering:
         """After a pause, the weights and the parents are made again, which takes no likelihood."""

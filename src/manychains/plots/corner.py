@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from manychains.core.checks import check_choice, check_fraction
 from manychains.plots.lettering import quantiles_of
 from manychains.plots.marginals import bins_between, heights_of
 from manychains.plots.panels import Axes, Figure, Names, require_matplotlib
 from manychains.plots.parameters import Layer, Parameter, finite, gather
 from manychains.plots.regions import are_whole, credible_regions, extent, is_constant
 from manychains.plots.triangle import DIVERGENT, add_key, add_title, fit_around, new_triangle
+from manychains.utils.checks import check_choice, check_fraction
 
 _FEWEST_FOR_REGIONS = 50  # draws; fewer are shown as they are
 _FEWEST_BINS, _MOST_BINS = 12, 80

@@ -8,12 +8,11 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from manychains.core.checks import check_choice
-from manychains.core.optional import require
-from manychains.core.pytrees import scalar_names
 from manychains.diagnostics import circles
 from manychains.diagnostics.blocks import check_draws
 from manychains.sampling.run import Run
+from manychains.utils.checks import check_choice, require
+from manychains.utils.pytrees import scalar_names
 
 Figure: TypeAlias = Any
 Axes: TypeAlias = Any
@@ -47,7 +46,7 @@ def scalars_of(draws: Any) -> dict[str, tuple[Any, tuple[int, ...]]]:
     if isinstance(draws, Run):
         if draws.draws is None:
             raise ValueError("this run kept no draws to plot: sample without keep_draws=False")
-        draws = circles.unwrapped(draws.draws, draws._workings.angles)
+        draws = circles.unwrapped(draws.draws, draws._internals.angles)
     draws = check_draws(draws)
     leaves = jax.tree.leaves(draws)
     places = [(leaf, index) for leaf in leaves for index in np.ndindex(leaf.shape[2:])]

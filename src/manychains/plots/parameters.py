@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from manychains.core.angles import TURN
-from manychains.core.arrays import as_arrays
-from manychains.core.checks import check_choice
-from manychains.core.pytrees import scalar_names
 from manychains.particles.islands import IslandSample
 from manychains.plots.lettering import Label, Ruler
 from manychains.plots.panels import Names, arrays_of, choose, read, scalars_of
 from manychains.plots.regions import are_whole, extent, is_constant
 from manychains.sampling.run import Run
+from manychains.utils.angles import TURN
+from manychains.utils.arrays import as_arrays
+from manychains.utils.checks import check_choice
+from manychains.utils.pytrees import scalar_names
 
 # Okabe and Ito's, which colour-blind readers can tell apart. Their red is kept for divergences.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#777777")
@@ -58,7 +58,7 @@ def gather(
         for (name, own), colour in zip(scalars.items(), _COLOURS, strict=False)
     ]
     labelled, true = _check_labels(labels, chosen, known), _check_truths(truths, known)
-    circular = {x for run in runs.values() if isinstance(run, Run) for x in run._workings.angles}
+    circular = {x for run in runs.values() if isinstance(run, Run) for x in run._internals.angles}
     parameters = []
     for name in chosen:
         if circular & {*arrays_of([name])}:

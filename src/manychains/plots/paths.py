@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from manychains import diagnostics
-from manychains.core.checks import check_count, check_numbers
 from manychains.plots.panels import (
     Axes,
     Figure,
@@ -17,6 +16,7 @@ from manychains.plots.panels import (
     new_figure,
     panels,
 )
+from manychains.utils.checks import check_count, check_numbers
 
 
 def trace(draws: Any, *, names: Names = None) -> Figure:

@@ -1,1 +1,1 @@
-"""Running chains for long: devices, the compiled chunk, the loop over chunks, signals, progress."""
+"""Running pure loops for long: `drive`, devices, compiled programs, signals and progress."""

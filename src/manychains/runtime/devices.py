@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from manychains.core.checks import check_count
-from manychains.core.machine import memory_limit
-from manychains.core.pytrees import PyTree
-from manychains.core.tracing import jit_is_off
 from manychains.runtime import sharded_philox
+from manychains.utils.checks import check_count
+from manychains.utils.context import jit_is_off
+from manychains.utils.machine import memory_limit
+from manychains.utils.pytrees import PyTree
 
 AXIS = "chains"
 sharded_philox.mend()
@@ -69,14 +69,14 @@ class Hardware:
 
     mesh: Mesh | None = None
     hosts: Hosts = Hosts()
-    resident: bool = False  # whether a run stays on the devices. See `ResidentChains`
-    everyone: Mesh | None = None  # the devices of all processes, if such a run pools over them
+    on_device: bool = False  # whether the host fetches only what it needs, and leaves sums there
+    everyone: Mesh | None = None  # the devices of all processes, if such a run spans several
 
     @classmethod
     def choose(cls, devices: object, on_device: bool | None = False) -> Self:
         """With `on_device` None, a run stays on the devices if they are not CPUs and can pool."""
         if devices is None and jax.default_device.value is not None:
-            return cls(resident=not cls().on_cpu if on_device is None else on_device)
+            return cls(on_device=not cls().on_cpu if on_device is None else on_device)
         chosen, hosts = _listed(devices), Hosts(jax.process_count(), jax.process_index())
         processes = Counter(device.process_index for device in chosen)
         if processes.keys() != {hosts.index} and len(processes) != hosts.count:
@@ -98,13 +98,13 @@ class Hardware:
         if not (even and not plain.on_cpu if on_device is None else on_device) or jit_is_off():
             return plain
         if len(processes) == 1:
-            return cls(mesh, resident=True)
+            return cls(mesh, on_device=True)
         return cls(_mesh(own), hosts, True, _mesh(sorted(chosen, key=lambda x: x.process_index)))
 
     @property
     def threaded(self) -> bool:
         """Whether each core is to have a thread."""
-        return self.on_cpu and self.mesh is None and not self.resident
+        return self.on_cpu and self.mesh is None
 
     @property
     def width(self) -> int:
@@ -119,7 +119,7 @@ class Hardware:
 
     def memory(self) -> float:
         """The bytes that a device offers, if it says. Simulated ones share the job's."""
-        if self.resident and self.on_cpu:
+        if self.on_cpu:
             return memory_limit() / self.width
         device = jax.local_devices()[0] if self.mesh is None else self.mesh.devices[0]
         return (device.memory_stats() or {}).get("bytes_limit", np.inf)
@@ -133,11 +133,12 @@ class Hardware:
         return jax.device_put(tree, jax.NamedSharding(self.mesh, jax.P()))
 
 
-def without_mesh() -> contextlib.AbstractContextManager:
+@contextlib.contextmanager
+def without_mesh() -> Iterator[None]:
     """Set aside one from `jax.set_mesh`: a run lays out its own chains."""
-    if jax.sharding.get_abstract_mesh().empty:
-        return contextlib.nullcontext()
-    return jax.set_mesh(None)  # type: ignore[arg-type]
+    unset = jax.sharding.get_abstract_mesh().empty
+    with contextlib.nullcontext() if unset else jax.set_mesh(None):  # type: ignore[arg-type]
+        yield
 
 
 def _is_on_mesh(leaf: object) -> bool:

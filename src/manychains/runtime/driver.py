@@ -1,258 +1,189 @@
-"""The loop that runs compiled chunks. All that is not sampling happens between them."""
+"""The one loop on the host. It runs a pure loop a segment at a time, and between the segments
+come progress, saves, the time limit and signals. Where a loop pauses never changes its result."""
 
 import contextlib
+import contextvars
 import dataclasses
-import functools
 import math
 import signal
 import time
-from collections.abc import Callable, Sequence
-from typing import Protocol, Self, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import Protocol, Self, TypeAlias, TypeVar
 
 import jax
-import numpy as np
 
-from manychains.adaptation.adaptive import Adapting, Records, lean, records_of
-from manychains.adaptation.schedule import Warmup
-from manychains.core.black_box import BlackBox
-from manychains.core.pytrees import PyTree, find
-from manychains.kernels.hmc import HMC
-from manychains.kernels.vector import VectorState
-from manychains.runtime.clock import Clock
-from manychains.runtime.limits import MOST_STEPS
-from manychains.runtime.placement import OutOfTime, Placement
-from manychains.runtime.program import Program, make_counters
+from manychains.core.callbacks import failure_of_a_box
+from manychains.runtime.devices import Hardware
+from manychains.runtime.placement import ONE_DEVICE, OutOfTime
 from manychains.runtime.progress import Progress
 from manychains.runtime.signals import Interrupts
-from manychains.runtime.store import Contents, Store
-from manychains.runtime.sufficient import plain_data
+from manychains.utils.checks import check_positive_number
+from manychains.utils.context import is_transformed
 
-_LEG_SECONDS = 0.25  # how often the loop comes up for air
-_THREAD_SECONDS = 0.004  # less work than this does not pay for waking other threads
-# The shares of the time left after compiling at which warm-up enters its final phase, and ends.
-_WARMUP_SHARES = (0.4, 0.5)
-_RECORDS, _DRAWN = 2, (0, 1, 3)  # the parts of a chunk that warm-up and sampling read
+State = TypeVar("State")
+Segment: TypeAlias = Callable[[State, int], tuple[State, int, bool]]
 
-FINAL = 99  # the `attempt` of a run whose draws stand
-
-Receiver: TypeAlias = Callable[[slice, int, PyTree], None]
+_MOST_GROWTH = 16  # from one segment to the next, since a few steps may have been unusually quick
+_DEVICE_SEGMENTS = 8  # times as long there, so that most chunks come down while the next is made
+_MOST_STEPS = 2**30  # in a segment, which counts them in 32 bits
 
 
 @dataclasses.dataclass(frozen=True)
-class Chains:
-    """Chains at one moment, with all that they need to go on."""
+class Pacing:
+    """The clock, and how work is divided. Tests pass in their own, to pause at every step."""
 
-    program: Program
-    placement: Placement
-    summarised: PyTree  # the data as a step gets them
-    seed: np.ndarray
-    thin: int
-    warmup: Warmup
-    states: list[PyTree]  # one for each group
-    doubts: tuple[str, ...] = ()  # what was found wrong before any step
-    functions: tuple[Callable | None, ...] = ()  # the user's, which the program holds weakly
-    boxes: tuple[BlackBox, ...] = ()  # that those functions call
-    # With sufficient statistics: whether they hold at some positions, and a start without them.
-    statistics_hold: Callable[[PyTree], bool] | None = None
-    plain: Callable[[], "Chains"] | None = None
-    attempt: int = 0  # how far the run is through its chances to drop its draws and go back
-    origins: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # see `Case`
-    shared: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # starts, by name
-    step: int = 0
-    seconds: dict[str, float] = dataclasses.field(default_factory=dict)
-    step_seconds: float = 0.01  # the latest measure, or a cautious guess
+    now: Callable[[], float] = time.monotonic
+    before_segment: Callable[[int], None] = lambda steps: None  # gets the steps so far
+    segment_seconds: float = 0.25  # prompt to a person, and a thousand times the cost of a pause
+    grace_seconds: float = 1.0  # after the time limit, for which a segment is waited for
+    chunk_draws: int = 1024  # the most that one call of a compiled program makes
+    summed_bytes: int = 2**22  # of the draws that are added to running sums at once
+    written_bytes: int = 2**25  # of the draws that are written to the disk at once
+    save_seconds: float = 10.0  # between saves, unless they are slow
+    save_share: float = 0.03  # of the time, at most
+    lease_seconds: float = 30.0  # without a sign of life, after which a run loses its folder
 
-    @property
-    def data(self) -> PyTree:
-        return plain_data(self.summarised)
 
-    @property
-    def contents(self) -> Contents:
-        model, stats = self.program.model, self.program.stats_layout
-        return Contents(
-            self.placement.chains, model.kept_layout, stats, model.watched, model.angles
+pacing = contextvars.ContextVar("pacing", default=Pacing())  # noqa: B039, since it is frozen
+
+
+class Clock:
+    """The time limit, the signals and the progress bar of one call of a method.
+
+    Within `with`, Ctrl-C only stops the loop, so that the method can return what it has. But a
+    run that is `saved`, or that several processes share, passes each signal on once it has stopped.
+
+    Attributes:
+        stopped_by: "max_seconds" or "interrupt", once either has stopped a loop.
+        taken: The steps so far.
+    """
+
+    def __init__(
+        self,
+        progress: Progress,
+        max_seconds: object = None,
+        since: float | None = None,
+        hardware: Hardware = ONE_DEVICE,
+        saved: bool = False,
+    ) -> None:
+        self.progress, self.hosts, self.pacing = progress, hardware.hosts, pacing.get()
+        self._seconds = self.pacing.segment_seconds * (
+            _DEVICE_SEGMENTS if hardware.on_device else 1
         )
+        self.limit = self.left = _check_limit(max_seconds)  # `left` is as the hosts last agreed
+        self.deadline = (self.pacing.now() if since is None else since) + self.limit
+        self.interrupts = Interrupts(ends_quietly=self.hosts.count == 1 and not saved)
+        self.stopped_by: str | None = None
+        self.taken, self._step_seconds, self._most = 0, math.inf, 1
+        self._program: Callable | None = None  # the last to be started
 
-    @property
-    def thinned(self) -> bool:
-        """Whether a draw may be several trajectories away from the last."""
-        return self.thin > 1 or any(x.trajectories for x in find(HMC, lean(self.warmup.kernel)))
-
-    def given_up(self) -> "Chains":
-        """At the start again, with the density as the user wrote it."""
-        assert self.plain is not None
-        return dataclasses.replace(self.plain(), seconds=self.seconds)
-
-    def spent(self, phase: str, since: float) -> Self:
-        total = self.seconds.get(phase, 0.0) + time.perf_counter() - since
-        return dataclasses.replace(self, seconds=self.seconds | {phase: total})
-
-    def settled(self) -> Self:
-        """With nothing under way."""
+    def __enter__(self) -> Self:
+        if not is_transformed():
+            self.interrupts.__enter__()
         return self
 
-    def check_steps(self, step: int) -> None:
-        if step >= MOST_STEPS:
-            raise ValueError("a chain can take 2^32 steps at most; lower thin or add chains")
+    def __exit__(self, *error: object) -> None:
+        self.progress.close()
+        if error[0] is None:
+            self.progress.note(f"stopped by {self.stopped_by}" if self.stopped_by else "finished")
+        self.interrupts.__exit__(*error)
 
-    def advance(
-        self,
-        count: int,
-        thin: int,
-        receive: Receiver,
-        parts: Sequence[int] = (),
-        clock: Clock | None = None,
-    ) -> Self:
-        """Make `count` draws of each chain. `receive(chains, offset, chunk)` gets those `parts` of
-        them, as `Program.advance` numbers them. It raises `OutOfTime` if the clock runs out."""
-        self.check_steps(self.step + count * thin)
-        kernel, patience = lean(self.warmup.kernel), math.inf if clock is None else clock.patience
-        if (executable := self.program.ready_for(kernel)) is None:
-            with contextlib.nullcontext() if clock is None else clock.progress.compiling():
-                executable = self.program.compile_for(kernel, self.summarised)
+    def expect(self, taken: int, step_seconds: float) -> None:
+        """Go on after so many steps, with a first segment as long as this guess allows."""
+        self.taken, self._step_seconds, self._most = taken, step_seconds, _MOST_STEPS
 
-        def work(index: int, group: slice) -> PyTree:
-            states = self.states[index]
-            for offset in range(0, count, self.program.capacity):
-                size = min(count - offset, self.program.capacity)
-                counters = make_counters(
-                    self.seed, group.start, self.step + offset * thin, size, thin
-                )
-                used = slice(size), slice(group.stop - group.start)
+    def stops(self) -> bool:
+        """Whether the work that remains must be left undone. All processes get the same answer."""
+        own = self._step_seconds, self.pacing.now() - self.deadline, self.interrupts.received
+        self._step_seconds, late, received = self.hosts.largest(*own)
+        self.left, self.interrupts.received = -late, int(received) or self.interrupts.received
+        if received or late >= 0:
+            self.stopped_by = "interrupt" if received else "max_seconds"
+        return self.stopped_by is not None
 
-                def trim(buffers: PyTree, offset: int = offset, used: tuple = used) -> None:
-                    jax.block_until_ready(buffers)  # or legs could queue up, unseen by the clock
-                    wanted = jax.tree.map(np.asarray, [buffers[part] for part in parts])
-                    if time.monotonic() > patience:  # nobody is waiting for this any more
-                        raise OutOfTime
-                    receive(group, offset, jax.tree.map(lambda x: x[used], wanted))
+    @property
+    def most_steps(self) -> int:
+        """As many as fit in a segment, and before the time limit."""
+        seconds = min(self._seconds, self.left)
+        return max(int(min(seconds / self._step_seconds, self._most)), 1)
 
-                arguments = kernel, states, self.summarised, counters
-                states = self.program.advance(executable, *arguments, receive=trim)
-            return states
+    def measure(self, steps: int, seconds: float) -> None:
+        self._most = min(_MOST_GROWTH * self.most_steps, _MOST_STEPS)
+        self.taken, self._step_seconds = self.taken + steps, max(seconds, 1e-9) / max(steps, 1)
 
-        began, steps = time.perf_counter(), count * thin
-        states = self.placement.map(work, steps * self.step_seconds < _THREAD_SECONDS, patience)
-        each = (time.perf_counter() - began) / steps
-        return dataclasses.replace(self, states=states, step=self.step + steps, step_seconds=each)
+    @property
+    def patience(self) -> float:
+        """The seconds to wait for a segment. One process cannot give up without the others."""
+        seconds = self.deadline + self.pacing.grace_seconds - self.pacing.now()
+        return seconds if self.hosts.count == 1 else math.inf
 
-    def started(self) -> Self:
-        """Show the warm-up where the chains begin."""
-        return dataclasses.replace(self, warmup=self.warmup.start(self._records()))
+    @contextlib.contextmanager
+    def starting(self, program: Callable) -> Iterator[bool]:
+        """Whether `program` is new to this call. If so, show the time that it takes to start."""
+        new, self._program = program is not self._program, program
+        with self.progress.compiling("starting") if new else contextlib.nullcontext():
+            yield new
 
-    def hurried(self) -> Self:
-        return dataclasses.replace(self, warmup=self.warmup.hurry(self._records()))
+    def raise_if_interrupted(self) -> None:
+        """For a method that has nothing to return."""
+        if self.interrupts.received:
+            self.interrupts.pass_on()
 
-    def found_better_mode(self) -> bool:
-        """Whether sampling has found a far better one than warm-up knew of."""
-        first = self.states[0]
-        if not (isinstance(first, Adapting) and isinstance(first.inner, VectorState)):
-            return False
-        heights = self.placement.join([np.asarray(group.logdensity) for group in self.states])
-        return self.warmup.is_outdated_by(heights)
-
-    def resumed(self, diverged: bool = False) -> Self:
-        """Back in warm-up, from where the chains are."""
-        return dataclasses.replace(self, warmup=self.warmup.resume(self._records(), diverged))
-
-    def _records(self) -> Records:
-        shares = [records_of(group, on_host=True) for group in self.states]
-        return jax.tree.map(lambda *rows: self.placement.join(list(rows)), *shares)
-
-    def warm(self, clock: Clock) -> Self:
-        """Go on with the warm-up's current round."""
-        count, pace = self.warmup.request()
-        count = min(count, max(clock.steps() // pace, 1))
-        pieces: dict[int, list] = {group.start: [] for group in self.placement.groups}
-        chains = self.advance(
-            count,
-            pace,
-            lambda group, _, chunk: pieces[group.start].append(jax.tree.map(np.copy, chunk[0])),
-            [_RECORDS],
-            clock,
-        )
-        records = {
-            label: np.concatenate(
-                [np.concatenate([chunk[label] for chunk in group]) for group in pieces.values()],
-                axis=1,
-            )
-            for label in next(iter(pieces.values()))[0]
-        }
-        # Every process learns from all chains, and so learns the same.
-        pooled = {label: self.placement.hosts.gather(own, axis=1) for label, own in records.items()}
-        curvature = functools.partial(self.program.curvature, self.data)
-        warmup = self.warmup.absorb(pooled, count, curvature)
-        return dataclasses.replace(chains, warmup=warmup)
-
-    def draw(self, store: Store, stop: int, clock: Clock) -> Self:
-        """Make a leg of draws towards the length `stop`."""
-        count = min(stop - store.length, store.room, max(clock.steps() // self.thin, 1))
-
-        def receive(group: slice, offset: int, chunk: PyTree) -> None:
-            store.write(group, offset, chunk[:2])
-            store.sketch.write(group, store.length + offset, chunk[2])
-
-        store.sketch.make_room(store.length, count)
-        chains = self.advance(count, self.thin, receive, _DRAWN, clock)
-        store.sketch.pool(store.length, count, store.hosts, self.placement.chains)
-        store.commit(count)
-        return chains
+    @property
+    def ending(self) -> str:
+        """How the problem of a result that was stopped begins."""
+        cause = "Ctrl-C" if self.stopped_by == "interrupt" else f"max_seconds={self.limit:g}"
+        return f"The run was cut short by {cause}"
 
 
-class Saver(Protocol):
+class Saver(Protocol[State]):
     @property
     def due(self) -> bool: ...
 
-    def save(self, chains: Chains, store: Store) -> Chains: ...
+    def save(self, state: State, /) -> State: ...
 
 
 def drive(
-    chains: Chains,
-    store: Store,
-    stop: int,
-    progress: Progress,
-    deadline: float = math.inf,
-    saver: Saver | None = None,
-    shared: Interrupts | None = None,
-) -> Chains:
-    """Finish the warm-up, then fill the store up to `stop` draws, or until the deadline.
+    segment: Segment[State], state: State, clock: Clock, saver: Saver[State] | None = None
+) -> State:
+    """Run segments until the loop has finished or the clock stops it, and at least one.
 
-    The clock sets the length of each leg and the time of each save. Neither affects the draws. But
-    a run that is not saved has no later sitting, so its warm-up must leave time for some.
-    `shared` holds signals back between calls too: so that several processes stop together, or so
-    that Ctrl-C leaves the draws to the user.
+    `segment(state, most)` takes at most so many steps, or one if it can take no fewer. It returns
+    the new state, the steps that it took, and whether the loop has finished.
     """
-    store.reserve(stop)
-    hosts, allowed = chains.placement.hosts, None
-    with contextlib.nullcontext(shared) if shared else Interrupts(saver is not None) as interrupts:
-        clock = Clock(hosts, deadline, interrupts, progress, _LEG_SECONDS)
+    finished = False
+    while not finished:  # each segment takes a step, and a loop has only so many
+        if saver is not None and clock.hosts.largest(saver.due)[0]:
+            state = saver.save(state)
+        clock.pacing.before_segment(clock.taken)
+        began = clock.pacing.now()
         try:
-            while store.length < stop and not clock.stops(chains.step_seconds):
-                if saver is not None and hosts.largest(saver.due)[0]:
-                    chains = saver.save(chains, store)
-                began, allowed = time.perf_counter(), allowed or clock.left
-                if chains.warmup.done:
-                    chains = chains.draw(store, stop, clock).spent("sampling", began)
-                    progress.update("sampling", store.length * chains.thin, stop * chains.thin)
-                elif saver is None and clock.left < allowed * (
-                    1 - _WARMUP_SHARES[chains.warmup.hurried]
-                ):
-                    chains = chains.hurried()
-                else:
-                    chains = chains.warm(clock).spent("warmup", began)
-                    progress.update("warm-up", chains.step, chains.warmup.budget or None)
+            state, steps, finished = segment(state, clock.most_steps)
         except OutOfTime:
-            pass
-        except (jax.errors.JaxRuntimeError, ValueError):
-            failures = [box.failure for box in chains.boxes if box.failure is not None]
-            if interrupts.ends_quietly and any(isinstance(x, KeyboardInterrupt) for x in failures):
-                clock.signalled, interrupts.received = True, signal.SIGINT
-            else:
-                if failures and saver is not None and hosts.count == 1:
-                    with contextlib.suppress(Exception):  # it may fail again: the last save stands
-                        saver.save(chains, store)
-                raise
-        chains = chains.settled() if saver is None else saver.save(chains.settled(), store)
-        if clock.signalled and not (interrupts.ends_quietly and store.length):
-            interrupts.pass_on()
-        return chains
+            clock.stopped_by = "max_seconds"
+            break
+        except (jax.errors.JaxRuntimeError, ValueError):  # as JAX reports a callback's exception
+            failure, alone = failure_of_a_box(), clock.hosts.count == 1
+            pressed = clock.interrupts.received == signal.SIGINT
+            if alone and (pressed or isinstance(failure, KeyboardInterrupt)):
+                clock.stopped_by, clock.interrupts.received = "interrupt", signal.SIGINT
+                break
+            if alone and failure is not None and saver is not None:
+                with contextlib.suppress(Exception):  # it may fail again: the last save stands
+                    saver.save(state)
+            raise
+        clock.measure(steps, clock.pacing.now() - began)
+        if not finished and clock.stops():
+            break
+    return state if saver is None else saver.save(state)
+
+
+def _check_limit(max_seconds: object) -> float:
+    if max_seconds is None:
+        return math.inf
+    if is_transformed():
+        raise TypeError(
+            "max_seconds cannot be kept under jit, vmap or grad, which have no clock. Leave it "
+            "out, or make the call outside them"
+        )
+    return check_positive_number("max_seconds", max_seconds)

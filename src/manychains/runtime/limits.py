@@ -4,10 +4,10 @@ import math
 
 import jax
 
-from manychains.core.checks import check_count
-from manychains.core.machine import memory_limit
-from manychains.core.pytrees import PyTree
 from manychains.core.starts import PerChain
+from manychains.utils.checks import check_count
+from manychains.utils.machine import memory_limit
+from manychains.utils.pytrees import PyTree
 
 MOST_STEPS = 2**32 - 2**10  # a step's number is one word of a key, and the last few start chains
 # The least that a chain holds while it runs: copies of its position, and its keys and statistics.

@@ -1,4 +1,7 @@
-"""Pure loops that can pause after any step, and go on as if they had not."""
+"""The methods that are one pure loop, such as `smc` and `anneal`, under `drive`.
+
+Each is traced once, and compiled in three parts: its start, its steps and its conclusion.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,10 +9,13 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from manychains.core.pytrees import PyTree, is_traced, pytree, static
-from manychains.core.tracing import jit_is_off
+from manychains.runtime.driver import Clock, drive
+from manychains.tracing.cache import run_compiled
+from manychains.utils.context import is_transformed, jit_is_off
+from manychains.utils.pytrees import PyTree, is_traced, pytree, static
 
 
 class Status(NamedTuple):
@@ -31,6 +37,35 @@ class Loop(NamedTuple):
     conclude: Callable[[Any], PyTree]
 
 
+def run_loop(
+    method: Callable[..., Loop],
+    clock: Clock,
+    show: Callable[[Status], None],
+    *arguments: PyTree,
+    **settings: object,
+) -> Any:
+    """The result of `method(*arguments, **settings)`, whose settings are as for `run_compiled`."""
+    if is_transformed():
+        return run_compiled(whole, *arguments, method=method, **settings)
+    with clock.starting(method) as new:
+        state, advance, conclude = run_compiled(
+            begin, *arguments, known_by=whole, method=method, **settings
+        )
+        if new:  # so that no segment is timed with the compiler
+            state, _ = jax.block_until_ready(advance(state, np.int32(0)))
+    before = clock.taken
+
+    def segment(state: PyTree, most: int) -> tuple[PyTree, int, bool]:
+        state, status = advance(state, np.int32(most))
+        status = jax.device_get(jax.block_until_ready(status))
+        show(status)
+        return state, before + int(status.steps) - clock.taken, bool(status.finished)
+
+    if not before:
+        clock.raise_if_interrupted()
+    return conclude(drive(segment, state, clock))
+
+
 def whole(*arguments: PyTree, method: Callable[..., Loop], **settings: object) -> PyTree:
     """The method's result, with no pause."""
     loop = method(*arguments, **settings)
@@ -41,7 +76,7 @@ class Begun(NamedTuple):
     """A loop's first state, and the rest of it as compiled functions."""
 
     first: PyTree
-    advance: Callable[[PyTree, Any], tuple[PyTree, Status]]  # which uses up the state given
+    advance: Callable[[PyTree, Any], tuple[PyTree, Status]]
     conclude: Callable[[PyTree], PyTree]
 
 
@@ -57,10 +92,10 @@ def begin(*arguments: PyTree, method: Callable[..., Loop], **settings: object) -
     first = strongly_typed(loop.first, lambda state: loop.advance(state, one))
     if jit_is_off():
         return Begun(first, advance, loop.conclude)
-    return Begun(first, _detach(advance, first, one, donated=(1,)), _detach(loop.conclude, first))
+    return Begun(first, _detach(advance, first, one), _detach(loop.conclude, first))
 
 
-def _detach(function: Callable, *examples: PyTree, donated: tuple[int, ...] = ()) -> Callable:
+def _detach(function: Callable, *examples: PyTree) -> Callable:
     """A closure that can leave `jit`: a pytree whose leaves are the traced values it captured."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
@@ -73,7 +108,7 @@ def _detach(function: Callable, *examples: PyTree, donated: tuple[int, ...] = ()
 
     run.__name__ = function.__name__
     captured = [value if is_traced(value) else None for value in traced.consts]
-    return jax.tree_util.Partial(jax.jit(run, donate_argnums=donated), captured)
+    return jax.tree_util.Partial(jax.jit(run), captured)
 
 
 def strongly_typed(state: PyTree, step: Callable[[PyTree], PyTree]) -> PyTree:

@@ -4,21 +4,21 @@ import functools
 import math
 import os
 import threading
-import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from manychains.core.machine import cores
-from manychains.core.numerics import Array
-from manychains.core.precision import for_other_threads
-from manychains.core.pytrees import PyTree
-from manychains.core.tracing import jit_is_off
-from manychains.runtime.devices import Hardware, Hosts
+from manychains.runtime.devices import AXIS, Hardware, Hosts
+from manychains.utils.context import jit_is_off
+from manychains.utils.machine import cores
+from manychains.utils.numerics import Array
+from manychains.utils.precision import for_other_threads
+from manychains.utils.pytrees import PyTree
 
 T = TypeVar("T")
 
@@ -26,22 +26,26 @@ T = TypeVar("T")
 _CACHE_BYTES, _MEMORY_BYTES = 2**16, 2**27
 _VECTOR_LANES = 8
 _LIVE_ARRAYS = 32  # of the largest size, to allow for at once on an accelerator
-_ONE_DEVICE = Hardware()
-ABANDONED = "manychains, out of time"  # the name of a thread whose leg is no longer waited for
+ONE_DEVICE = Hardware()
+ABANDONED = "manychains, out of time"  # the name of a thread whose segment is no longer waited for
 
 
 class OutOfTime(Exception):
-    """A leg was still running after the deadline. The chains are as they were before it."""
+    """A segment was still running after the time limit. The chains are as they were before it."""
 
 
-def default_chains(hardware: Hardware = _ONE_DEVICE) -> int:
-    each = int(np.clip(4 * cores(), 16, 64)) if hardware.on_cpu else 256 * hardware.width
+def default_chains(hardware: Hardware = ONE_DEVICE) -> int:
+    each = chains_for_cores() if hardware.on_cpu else 256 * hardware.width
     return hardware.hosts.count * int(hardware.hosts.largest(each)[0])
+
+
+def chains_for_cores() -> int:
+    return int(np.clip(4 * cores(), 16, 64))
 
 
 def group_limit(footprint: int, hardware: Hardware) -> float:
     """How many to run side by side, of things whose largest arrays have so many bytes."""
-    if hardware.on_cpu and not hardware.resident:
+    if hardware.on_cpu:
         return min(max(_CACHE_BYTES // footprint, _VECTOR_LANES), _MEMORY_BYTES // footprint)
     return hardware.memory() / (_LIVE_ARRAYS * footprint)
 
@@ -57,11 +61,11 @@ class Placement:
     chains: int
     size: int  # of a group on one device
     threads: int
-    hardware: Hardware = _ONE_DEVICE
+    hardware: Hardware = ONE_DEVICE
 
     @classmethod
     def plan(
-        cls, chains: int, footprint: int, hardware: Hardware = _ONE_DEVICE, size: int | None = None
+        cls, chains: int, footprint: int, hardware: Hardware = ONE_DEVICE, size: int | None = None
     ) -> Self:
         """`footprint` is the bytes of the largest array that one chain needs. A stored run
         gives the `size` that it began with."""
@@ -128,12 +132,26 @@ class Placement:
         """Undo `share`: the rows of all chains, from those of this process's groups."""
         return self.hosts.gather(np.concatenate(shares)[: self.chains // self.hosts.count])
 
+    def place(self, arrays: PyTree, axis: int = 0) -> PyTree:
+        """Deal out a call's host arrays to the devices, by their axis of chains."""
+        if (mesh := self.hardware.mesh) is None:
+            return arrays
+        return jax.device_put(arrays, jax.NamedSharding(mesh, jax.P(*[None] * axis, AXIS)))
+
+    def join_on_device(self, groups: Sequence[PyTree]) -> PyTree:
+        """`join` for arrays of (draw, chain, ...) that stay there. Chains become the first axis."""
+        if (everyone := self.hardware.everyone) is not None:
+            from jax.experimental.multihost_utils import host_local_array_to_global_array
+
+            groups = host_local_array_to_global_array(groups, everyone, jax.P(None, AXIS))
+        return _joined(self, groups)
+
     def map(
         self, work: Callable[[int, slice], T], brief: bool = False, patience: float = math.inf
     ) -> list[T]:
         """Call `work(index, group)` for every group; all in this thread if it is `brief`.
 
-        At the monotonic time `patience`, it leaves the work running and raises `OutOfTime`.
+        After `patience` seconds, it leaves the work running and raises `OutOfTime`.
         """
         groups = list(enumerate(self.groups))
         if (brief and patience == math.inf) or jit_is_off():  # a debugger wants one thread
@@ -154,6 +172,26 @@ class Placement:
         return [results[i % self.threads][i // self.threads] for i, _ in groups]
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _joined(placement: Placement, groups: Sequence[PyTree]) -> PyTree:
+    hosts, chains = placement.hosts.count, placement.chains
+    mesh = placement.hardware.everyone or placement.hardware.mesh
+
+    def join(*shares: jax.Array) -> jax.Array:
+        """Each share has a group of every process, and each process may end with spare chains."""
+        rest = shares[0].swapaxes(0, 1).shape[1:]
+        by_host = jnp.hstack(
+            [x.swapaxes(0, 1).reshape(hosts, placement.width, *rest) for x in shares]
+        )
+        whole = by_host[:, : chains // hosts].reshape(chains, *rest)
+        if mesh is None:
+            return whole
+        spec = jax.P() if chains % mesh.size else jax.P(AXIS)
+        return jax.lax.with_sharding_constraint(whole, jax.NamedSharding(mesh, spec))
+
+    return jax.tree.map(join, *groups)
+
+
 def _within(patience: float, run: Callable[[int], T], count: int) -> list[T]:
     """In threads of their own, which hold up neither later runs nor the interpreter's exit."""
     futures: list[Future[T]] = [Future() for _ in range(count)]
@@ -167,7 +205,7 @@ def _within(patience: float, run: Callable[[int], T], count: int) -> list[T]:
     threads = [threading.Thread(target=fulfil, args=[i], daemon=True) for i in range(count)]
     for thread in threads:
         thread.start()
-    if wait(futures, min(max(patience - time.monotonic(), 0), threading.TIMEOUT_MAX)).not_done:
+    if wait(futures, min(max(patience, 0), threading.TIMEOUT_MAX)).not_done:
         for thread in threads:
             thread.name = ABANDONED
         raise OutOfTime

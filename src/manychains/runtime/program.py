@@ -1,320 +1,273 @@
-"""The two compiled functions of a run: one starts a group of chains, one advances it."""
+"""`advance`, compiled for groups of chains and run on every core or device."""
 
 import functools
-import operator
+import math
+import time
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr
-from jax.sharding import Mesh
 
-from manychains.adaptation.adaptive import lean, records_of
-from manychains.core import info as infos
-from manychains.core import scan
+from manychains.core.advance import Chains, Record, advance
 from manychains.core.info import Info
-from manychains.core.kernel import Kernel, S
-from manychains.core.layout import Layout
-from manychains.core.numerics import Array, in_batches
-from manychains.core.pytrees import PyTree, find
-from manychains.core.random import chain_keys, with_suitable_key
+from manychains.core.kernel import Kernel
 from manychains.core.target import Target
-from manychains.core.tracing import full_precision, jit_is_off
-from manychains.kernels.curvature import curvature_at
-from manychains.kernels.vector import VectorState, usable
+from manychains.runtime.compiling import (
+    compile_with,
+    compiled_meanwhile,
+    jit_with,
+    quick,
+    signature,
+)
 from manychains.runtime.devices import AXIS
-from manychains.runtime.model import Model
-from manychains.runtime.rewriting import rewritten_for_cpu
+from manychains.runtime.driver import pacing
+from manychains.runtime.limits import MOST_STEPS
+from manychains.runtime.placement import OutOfTime, Placement
+from manychains.runtime.progress import Progress
+from manychains.tracing.rewriting import rewritten_for_cpu
+from manychains.utils.context import jit_is_off
+from manychains.utils.numerics import Array
+from manychains.utils.pytrees import PyTree, T
 
-T = TypeVar("T")
+_CHUNK_BYTES = 2**21  # on the host's path, where a chunk is copied while it is still in the cache
+# On the device, a chunk has this many draws so that the host's part is slight, or more if they are
+# small. It takes at most this share of the memory, since copies of it take as much again.
+_DEVICE_DRAWS, _DEVICE_BYTES, _MEMORY_SHARE = 100, 2**26, 1 / 8
+_WARMUP_DRAWS = 16  # there, in a chunk of warm-up, whose rounds are short
+_THREAD_SECONDS = 0.004  # less work than this does not pay for waking other threads
 
-_CHUNK_BYTES, _CHUNK_DRAWS = 2**21, 1024
-_MOST_PROBES = 64  # points in a call for the curvature, which is wanted at a few dozen
-_ZERO = np.uint32(0)
+# What to record of a chain: `read(data, warming, state, info)`. If `warming` is None, the one
+# program is to serve both warm-up and sampling.
+Read: TypeAlias = Callable[[PyTree, bool | None, PyTree, Info], PyTree]
+
+
+class Chunk(NamedTuple):
+    """What one call has recorded. Its arrays will be used again, so copy what is to be kept."""
+
+    rows: PyTree  # arrays of (row, chain, ...), of which only the first rows and chains are real
+    chains: slice  # which of the run's they are
+    offset: int  # the draws that came before it in its segment
+    draws: int
+    on_device: bool
+
+    def fetch(
+        self, array: jax.Array, draws: slice = slice(None), chains: slice = slice(None)
+    ) -> np.ndarray:
+        """Some of the real draws and chains of one of the arrays. Little else is downloaded."""
+        wanted = range(self.draws)[draws], range(self.chains.stop - self.chains.start)[chains]
+        rows, columns = map(len, wanted)
+        if not rows * columns:
+            return np.empty((rows, columns, *array.shape[2:]), array.dtype)
+        if not self.on_device or 2 * rows * columns > math.prod(array.shape[:2]):
+            return np.asarray(array)[tuple(slice(x.start, x.stop, x.step) for x in wanted)]
+        places = np.array([(x.start, x.step) for x in wanted], np.int32)
+        padded = 1 << (rows - 1).bit_length()  # so that few sizes are compiled
+        return np.asarray(_spaced(array, places, (padded, columns)))[:rows]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _spaced(array: jax.Array, places: jax.Array, sizes: tuple[int, int]) -> jax.Array:
+    """So many entries along each of the first two axes, from a first one and by a step."""
+    rows, chains = (
+        first + step * jnp.arange(size, dtype=np.int32)
+        for (first, step), size in zip(places, sizes, strict=True)
+    )
+    return array.at[rows[:, None], chains[None]].get(mode="clip")
+
+
+class Executable(NamedTuple):
+    """`run(spare, kernel, states, data, counters)` gives the rows of a chunk, and new states."""
+
+    run: Callable
+    shapes: PyTree  # of the rows
+    capacity: int  # in draws
+    spares: list[PyTree]  # rows to write over, since fresh memory costs more than a short chunk
 
 
 class Program:
-    """`begin` and `advance` for groups of one size.
+    """The compiled functions of a run: one starts a group of chains, and others advance it.
 
-    One executable serves warm-up and sampling: how many draws it makes, up to its `capacity`, and
-    how far apart (if it `thins` at all), are arguments. So chunks cannot change the draws.
-
-    With a `mesh`, a call runs one group on each device, and the devices never wait for each other.
+    The number of draws, and how far apart they are (if the run `thins` at all), are arguments, and
+    so are the kernel's settings. So neither chunks nor adaptation compile anything. With several
+    devices, a call runs one group on each, and they never wait for each other.
     """
 
     @jax.disable_jit(False)
     def __init__(
         self,
-        model: Model,
-        kernel: Kernel,
-        starts: PyTree,
-        data: PyTree,
+        placement: Placement,
+        target_of: Callable[[PyTree], Target],
+        read: Read,
         thins: bool,
         options: dict,
-        mesh: Mesh | None = None,
+        *examples: PyTree,
     ) -> None:
-        width, self._options = len(jax.tree.leaves(starts)[0]), options
-        self.executables: dict[Hashable, Callable] = {}
-        self.model, self.thins, self.mesh = model, thins, mesh
-        self.chains = width if mesh is None else width // mesh.size  # of a group
-        counters = make_counters(np.zeros(2, np.uint32), 0)
-        whole, chains = jax.P(), jax.P(AXIS)
-        jitted = self._jit(self._begin, (whole, chains, whole), chains)
-        begin = jitted.trace(kernel, self.place(starts), data, counters)
-        self._states = _reshaped(begin.out_info, lambda shape: (self.chains, *shape[1:]))
-        self._step = jax.jit(self._step_group)  # traced once, for its shapes and for the loop
-        self._observe = jax.jit(jax.vmap(self._observe_one, in_axes=(0, 0, None)))
-        self._curvature = jax.disable_jit(False)(jit_with(options, self._curvature_group))
-        with ThreadPoolExecutor(1) as pool:  # compiling releases the GIL
-            begun = pool.submit(_compile, begin.lower(), quick(options))
-            plain = data if mesh is None else _reshaped(data, lambda shape: shape)
-            kernel = lean(kernel)
-            _, self._info = self._step.eval_shape(kernel, self._states, plain, counters, _ZERO)
-            self.seen = self._observe.eval_shape(self._states, self._info, plain)
-            one = self._buffered(self.seen)
-            self.capacity = self._capacity(
-                sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(one))
-            )
-            self.stats_layout = Layout.of(_reshaped(self._info, lambda shape: shape[1:]))
-            self.shapes = _reshaped(one, lambda shape: (self.capacity, width, *shape[1:]))
-            self.compile_for(kernel, data)
-            self.begin = jax.disable_jit(False)(begun.result())
-        self._spare_buffers: list[PyTree] = []
-
-    def _buffered(self, seen: PyTree) -> PyTree:
-        """The parts of what is `_observe`d that a chunk holds."""
-        return seen
-
-    def _capacity(self, draw_bytes: int) -> int:
-        return int(np.clip(_CHUNK_BYTES // draw_bytes, 1, _CHUNK_DRAWS))
-
-    def _compiled(self, lowered: jax.stages.Lowered) -> Callable:
-        return _compile(lowered, self._options)
-
-    def usable(self, states: PyTree) -> np.ndarray:
-        """Which chains of a call have begun with a finite state."""
-        return np.asarray(usable(states, jax.tree.leaves(states)[0].shape[0]))
-
-    def ready_for(self, kernel: Kernel) -> Callable | None:
-        return self._advance_slowly if jit_is_off() else self.executables.get(signature(kernel))
-
-    def compile_for(self, kernel: Kernel, data: PyTree) -> Callable:
-        """The executable for `advance`. Warm-up may give a kernel a part that needs another."""
-        if (ready := self.ready_for(kernel)) is not None:
-            return ready
-        width = self.chains * (1 if self.mesh is None else self.mesh.size)
-        states = _reshaped(self._states, lambda shape: (width, *shape[1:]))
-        whole, chains, chunk = jax.P(), jax.P(AXIS), jax.P(None, AXIS)
-        specs = (chunk, whole, chains, whole), (chunk, chains)
-        advance = self._jit(self._advance, *specs, donate_argnums=0)
-        counters = make_counters(np.zeros(2, np.uint32), 0)
-        lowered = advance.lower(self.shapes, kernel, states, data, counters)
-        return self.executables.setdefault(signature(kernel), self._compiled(lowered))
-
-    def advance(self, executable: Callable, *arguments: PyTree, receive: Callable) -> PyTree:
-        """Run on (kernel, states, data, counters), and return the new states.
-
-        `receive` gets (kept rows, rows of statistics, records, watched row), as (capacity, chain,
-        ...), and must fetch and copy what it wants: the buffers are used again, because
-        fresh memory costs more than a short chunk does.
-        """
-        try:
-            buffers = self._spare_buffers.pop()
-        except IndexError:
-            buffers = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.shapes)
-            buffers = self.place(buffers, axis=1)
-        buffers, states = executable(buffers, *arguments)
-        receive(buffers)
-        self._spare_buffers.append(buffers)
-        return states
-
-    def curvature(self, data: PyTree, points: Array, directions: Array) -> tuple[Array, Array]:
-        """A `Curvature` on the host. It is compiled when first used, which most runs never do."""
-        dtype = find(VectorState, self._states)[0].layout.dtype
-        pair = [x.astype(dtype) for x in np.broadcast_arrays(points, directions)]
-        return in_batches(
-            lambda rows: self._curvature(rows, data), min(self.chains, _MOST_PROBES), *pair
+        """The `examples` are a kernel, a call's positions and the data."""
+        self._placement, self._target_of, self._read = placement, target_of, read
+        self._thins, self._options = thins, options
+        self.executables: dict[Hashable, Executable] = {}
+        kernel, positions, data = examples
+        start = self._jit(self._start, jax.P(AXIS))
+        traced = start.trace(kernel, placement.place(positions), data, _NO_COUNTERS)
+        self.states = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), traced.out_info
         )
+        self._started = compiled_meanwhile(traced.lower(), quick(options))
 
-    def place(self, arrays: PyTree, axis: int = 0) -> PyTree:
-        """Deal out host arrays to the devices, by their axis of chains."""
-        if self.mesh is None:
-            return arrays
-        return jax.device_put(arrays, jax.NamedSharding(self.mesh, jax.P(*[None] * axis, AXIS)))
+    def start(
+        self,
+        placement: Placement,
+        kernel: Kernel,
+        positions: PyTree,
+        data: PyTree,
+        seed: np.ndarray,
+    ) -> list[PyTree]:
+        """The states of each group, given the positions of all chains."""
 
-    @jax.disable_jit(False)
-    def trace_step(self, kernel: Kernel, data: PyTree) -> ClosedJaxpr:
-        """The jaxpr of one step of a group."""
-        counters = make_counters(np.zeros(2, np.uint32), 0)[:-1]  # stored runs know it by this form
-        return self._step.trace(lean(kernel), self._states, data, counters, _ZERO).jaxpr
+        def work(_: int, group: slice) -> PyTree:
+            own = placement.place(placement.share(positions, group))
+            return self._started(kernel, own, data, _counters(seed, group.start))
 
-    def _jit(
-        self, function: Callable, inputs: tuple, outputs: PyTree, **options: Any
-    ) -> jax.stages.Wrapped:
-        """`inputs` says how to split each argument among the devices, but the last: counters."""
-        if (mesh := self.mesh) is None:
-            return jax.jit(function, **options)
+        return placement.map(work, brief=True)
 
-        def on_device(*arguments: PyTree) -> PyTree:
-            first_chain = (lax.axis_index(AXIS) * self.chains).astype(np.uint32)
+    def compiled(
+        self, kernel: Kernel, data: PyTree, warming: bool, progress: Progress
+    ) -> Executable:
+        """Warm-up may give a kernel a new part, which needs another executable."""
+        phase = warming if self._placement.hardware.on_device else None
+        if (key := (signature(kernel), phase)) not in self.executables:
+            with progress.compiling():
+                self.executables[key] = self._compile(kernel, data, phase)
+        return self.executables[key]
+
+    def advance(
+        self,
+        placement: Placement,
+        executable: Executable,
+        kernel: Kernel,
+        data: PyTree,
+        chains: Chains,
+        draws: int,
+        thin: int,
+        receive: Callable[[Chunk], None],
+        step_seconds: float,
+        patience: float = math.inf,
+    ) -> list[PyTree]:
+        """As the pure `advance`, for `chains` with a list of each group's states.
+
+        `receive` is called with each chunk, in any thread. `OutOfTime` is raised after `patience`
+        seconds.
+        """
+        on_device, given_up = placement.hardware.on_device, time.monotonic() + patience
+
+        def deliver(chunk: Chunk) -> None:
+            jax.block_until_ready(chunk.rows)  # or calls could queue up, unseen by the clock
+            if time.monotonic() > given_up:  # nobody is waiting for this any more
+                raise OutOfTime
+            receive(chunk)
+            if not on_device:
+                executable.spares.append(chunk.rows)
+
+        def work(index: int, group: slice) -> PyTree:
+            states, waiting = chains.states[index], []
+            for offset in range(0, draws, executable.capacity):
+                size, step = min(draws - offset, executable.capacity), chains.step + offset * thin
+                counters = _counters(chains.seed, group.start, step, size, thin)
+                spare = None if on_device else _spare_rows(executable, placement)
+                rows, states = executable.run(spare, kernel, states, data, counters)
+                waiting.append(Chunk(rows, group, offset, size, on_device))
+                if len(waiting) > on_device:  # there, a chunk comes down while the next is made
+                    deliver(waiting.pop(0))
+            for chunk in waiting:
+                deliver(chunk)
+            return jax.block_until_ready(states)
+
+        return placement.map(work, draws * thin * step_seconds < _THREAD_SECONDS, patience)
+
+    def jit(self, function: Callable[..., T]) -> Callable[..., T]:
+        """For another function of the density, compiled as a step is."""
+        return jax.disable_jit(False)(jit_with(self._options, self._rewritten(function)))
+
+    def _rewritten(self, function: Callable[..., T]) -> Callable[..., T]:
+        on_one_cpu = self._placement.hardware.on_cpu and self._placement.hardware.mesh is None
+        return rewritten_for_cpu(function) if on_one_cpu else function
+
+    def _compile(self, kernel: Kernel, data: PyTree, warming: bool | None) -> Executable:
+        def advanced(kernel: Kernel, states: PyTree, data: PyTree, counters: jax.Array) -> PyTree:
+            record = Record(
+                functools.partial(self._read, data, warming),
+                functools.partial(self._capacity, warming),
+            )
+            chains = Chains(states, counters[:2], counters[3], counters[2])
+            thin = counters[5] if self._thins else 1
+            chains, rows = advance(
+                kernel, self._target_of(data), chains, counters[4], record, thin=thin
+            )
+            return rows, chains.states
+
+        jitted = self._jit(self._rewritten(advanced), (jax.P(None, AXIS), jax.P(AXIS)))
+        with jax.disable_jit(False):
+            shapes = jitted.eval_shape(kernel, self.states, data, _NO_COUNTERS)[0]
+        # A kernel with nothing to learn records nothing in warm-up.
+        capacity = min((leaf.shape[0] for leaf in jax.tree.leaves(shapes)), default=MOST_STEPS)
+        if jit_is_off():
+            return Executable(lambda _, *arguments: advanced(*arguments), shapes, capacity, [])
+        # An argument that is donated and never read lends its memory to the result.
+        lending = jax.jit(lambda _, *rest: jitted(*rest), donate_argnums=0, keep_unused=True)
+        lowered = lending.lower(
+            shapes if warming is None else None, kernel, self.states, data, _NO_COUNTERS
+        )
+        return Executable(compile_with(self._options, lowered), shapes, capacity, [])
+
+    def _capacity(self, warming: bool | None, draw_bytes: int) -> int:
+        placement, draw_bytes = self._placement, max(draw_bytes, 1)
+        draws: float = _CHUNK_BYTES // draw_bytes
+        if warming is not None:
+            room = _MEMORY_SHARE * placement.hardware.memory() / len(placement.groups)
+            room = -placement.hosts.largest(-room)[0]  # the least of any process
+            draws = _WARMUP_DRAWS if warming else max(_DEVICE_BYTES // draw_bytes, _DEVICE_DRAWS)
+            draws = min(draws, room / draw_bytes)
+        return int(np.clip(draws, 1, pacing.get().chunk_draws))
+
+    def _start(
+        self, kernel: Kernel, positions: PyTree, data: PyTree, counters: jax.Array
+    ) -> PyTree:
+        target = self._target_of(data)
+        return Chains.start(kernel, target, counters[:2], positions, counters[2]).states
+
+    def _jit(self, function: Callable, outputs: PyTree) -> Any:
+        """For a function of (kernel, an array for each chain, data, counters)."""
+        if (mesh := self._placement.hardware.mesh) is None:
+            return jax.jit(function)
+
+        def on_one_device(*arguments: PyTree) -> PyTree:
+            first_chain = (lax.axis_index(AXIS) * self._placement.size).astype(np.uint32)
             return function(*arguments[:-1], arguments[-1].at[2].add(first_chain))
 
-        inputs = (*inputs, jax.P())
+        inputs = jax.P(), jax.P(AXIS), jax.P(), jax.P()
         mapped = jax.shard_map(
-            on_device, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False
+            on_one_device, mesh=mesh, in_specs=inputs, out_specs=outputs, check_vma=False
         )
         split = jax.tree.map(lambda spec: jax.NamedSharding(mesh, spec), (inputs, outputs))
-        return jax.jit(mapped, in_shardings=split[0], out_shardings=split[1], **options)
-
-    def _keys(self, counters: jax.Array, steps_on: jax.typing.ArrayLike) -> jax.Array:
-        chains = counters[2] + lax.iota(np.uint32, self.chains)
-        return chain_keys(counters[:2], chains, counters[3] + steps_on)
-
-    def _begin(self, kernel: Kernel, starts: PyTree, data: PyTree, counters: jax.Array) -> PyTree:
-        keys = self._keys(counters, scan.START)
-        return scan.init_chains(kernel, keys, starts, self.model.target(data))
-
-    def _step_group(
-        self, kernel: Kernel, states: PyTree, data: PyTree, counters: jax.Array, steps_on: jax.Array
-    ) -> tuple[PyTree, Info]:
-        keys = self._keys(counters, steps_on)
-        with full_precision():  # for a kernel of the user's, and the rules of their derivatives
-            return scan.step_chains(kernel, keys, states, self.model.target(data))
-
-    def _curvature_group(self, rows: jax.Array, data: PyTree) -> jax.Array:
-        layout, target = find(VectorState, self._states)[0].layout, self.model.target(data)
-        each = jax.vmap(functools.partial(curvature_at, layout, target))
-        return jnp.stack(self._quickened(each)(*rows))
-
-    def _quickened(self, function: Callable[..., T]) -> Callable[..., T]:
-        """Only a CPU has options."""
-        return rewritten_for_cpu(function) if self._options and self.mesh is None else function
-
-    def _observe_one(self, state: PyTree, info: Info, data: PyTree) -> PyTree:
-        position = state.position
-        kept = self.model.kept(position, data)
-        watched = self.model.watch(position, kept)
-        return Layout.to_rows(kept), Layout.to_rows(info), records_of(state), watched
-
-    def _move(
-        self, kernel: Kernel, states: PyTree, data: PyTree, counters: jax.Array, index: jax.Array
-    ) -> tuple[PyTree, Info]:
-        """The steps of a call's draw."""
-        step, thin = self._quickened(self._step), counters[5]
-        if not self.thins:
-            return step(kernel, states, data, counters, index)
-
-        def tallied(inner: jax.Array, carry: tuple) -> PyTree:
-            states, info = step(kernel, carry[0], data, counters, index * thin + inner)
-            return states, infos.add(carry[1], info)
-
-        states, tally = lax.fori_loop(_ZERO, thin, tallied, (states, infos.empty_tally(self._info)))
-        return states, infos.close(tally)
-
-    def _advance(
-        self, buffers: PyTree, kernel: Kernel, states: PyTree, data: PyTree, counters: jax.Array
-    ) -> PyTree:
-        def draw(index: jax.Array, carry: tuple) -> PyTree:
-            states, info = self._move(kernel, carry[1], data, counters, index)
-            put = functools.partial(
-                lax.dynamic_update_index_in_dim, index=counters[6] + index, axis=0
-            )
-            seen = self._buffered(self._observe(states, info, data))
-            return jax.tree.map(put, carry[0], seen), states
-
-        return lax.fori_loop(_ZERO, counters[4], draw, (buffers, states))
-
-    def _advance_slowly(
-        self, buffers: PyTree, kernel: Kernel, states: PyTree, data: PyTree, counters: np.ndarray
-    ) -> PyTree:
-        """`_advance` under `jax.disable_jit()`, a chain at a time: `vmap` would hide the values
-        from `print` and from a debugger."""
-        buffers, target = jax.tree.map(np.array, buffers), self.model.target(data)
-        first, step, count, thin = counters[2:6].tolist()
-        moved = []
-        for chain in range(jax.tree.leaves(buffers)[0].shape[1]):
-            state = jax.tree.map(operator.itemgetter(chain), states)
-            own = np.array([first + chain], np.uint32)
-            for index in range(count):
-                reports = []
-                for number in range(step + index * thin, step + (index + 1) * thin):
-                    key = chain_keys(counters[:2], own, np.uint32(number))[0]
-                    state, info = _step_one(kernel, key, state, target)
-                    reports.append(info)
-                seen = self._observe_one(state, infos.combine(reports), data)
-                for buffer, row in zip(*map(jax.tree.leaves, (buffers, seen)), strict=True):
-                    buffer[index, chain] = row
-            moved.append(state)
-        return self.place(buffers, axis=1), jax.tree.map(lambda *rows: jnp.stack(rows), *moved)
+        return jax.jit(mapped, in_shardings=split[0], out_shardings=split[1])
 
 
-def signature(tree: PyTree) -> Hashable:
-    """What a compiled function depends on: the structure, shapes and dtypes."""
-    leaves, structure = jax.tree.flatten(tree)
-    arrays = (x if hasattr(x, "dtype") else np.asarray(x) for x in leaves)
-    return structure, tuple((x.shape, x.dtype) for x in arrays)
-
-
-def _step_one(kernel: Kernel[S], key: jax.Array, state: S, target: Target) -> tuple[S, Info]:
-    return with_suitable_key(lambda key: kernel.step(key, state, target), key)
-
-
-def _reshaped(arrays: PyTree, change: Callable[[tuple], tuple]) -> PyTree:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(change(x.shape), x.dtype), arrays)
-
-
-def make_counters(
-    seed: np.ndarray,
-    first_chain: int,
-    step: int = 0,
-    count: int = 0,
-    thin: int = 1,
-    row: int = 0,
-    *more: int,
-) -> np.ndarray:
-    """The small whole numbers of a call, as one argument. Its first draw goes in the `row`."""
-    return np.array([*seed, first_chain, step, count, thin, row, *more], np.uint32)
-
-
-def _compile(lowered: jax.stages.Lowered, options: dict) -> Callable:
+def _spare_rows(executable: Executable, placement: Placement) -> PyTree:
     try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError as error:
-        if "option" not in str(error):
-            raise
-    return lowered.compile()  # this XLA has dropped an option, and each is only for speed
+        return executable.spares.pop()
+    except IndexError:
+        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), executable.shapes)
+        return placement.place(zeros, axis=1)
 
 
-def compiled_meanwhile(lowered: jax.stages.Lowered, options: dict) -> Callable:
-    """Compiling releases the GIL, so another core can do it until the first call."""
-    pool = ThreadPoolExecutor(1)
-    executable = pool.submit(_compile, lowered, options)
-    pool.shutdown(wait=False)
-    return jax.disable_jit(False)(lambda *arguments: executable.result()(*arguments))
+def _counters(
+    seed: Array, first_chain: int, step: int = 0, draws: int = 0, thin: int = 1
+) -> np.ndarray:
+    """The small whole numbers of a call, as one argument."""
+    return np.array([*seed, first_chain, step, draws, thin], np.uint32)
 
 
-def jit_with(options: dict, function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit` with XLA's `options`, or without them if this XLA has dropped one."""
-    choices = [jax.jit(function), jax.jit(function, compiler_options=options)]
-
-    def call(*arguments: PyTree) -> T:
-        try:
-            return choices[-1](*arguments)
-        except jax.errors.JaxRuntimeError as error:
-            if "option" not in str(error):
-                raise
-        del choices[1:]
-        return choices[0](*arguments)
-
-    return call
-
-
-def quick(options: dict) -> dict:
-    """For a function that runs once, optimising costs more than it saves."""
-    # XLA's older emitters, which JAX 0.11 no longer has, take a third of the time.
-    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return options and {"xla_backend_optimization_level": 0} | older
+_NO_COUNTERS = _counters(np.zeros(2, np.uint32), 0)  # for their shape

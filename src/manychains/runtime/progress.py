@@ -8,7 +8,8 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from manychains.core.checks import check_choice
+from manychains.utils.checks import check_choice
+from manychains.utils.context import is_transformed
 
 _LOG_SECONDS, _TICK_SECONDS = 30.0, 0.5
 
@@ -19,7 +20,9 @@ class Progress:
     def __init__(self, setting: object, silent: bool = False, unit: str = "steps") -> None:
         check_choice("progress", setting, ("auto", "log", True, False))
         watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-        self.shown = not silent and (watched if setting == "auto" else bool(setting))
+        self.shown = not (silent or is_transformed()) and (
+            watched if setting == "auto" else bool(setting)
+        )
         self.logs = self.shown and setting == "log"
         self.delay = 1.0 if setting == "auto" else 0.0
         self.unit = unit

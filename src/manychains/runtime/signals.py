@@ -17,14 +17,14 @@ class Interrupts:
     only by `pass_on`, since an exception would take with it draws that are saved nowhere.
     """
 
-    def __init__(self, wanted: bool, ends_quietly: bool = False) -> None:
-        self.wanted = wanted and threading.current_thread() is threading.main_thread()
+    def __init__(self, ends_quietly: bool) -> None:
         self.ends_quietly = ends_quietly
         self.received = 0
         self._handlers: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
-        for number in (signal.SIGINT, signal.SIGTERM) if self.wanted else ():
+        main = threading.current_thread() is threading.main_thread()  # which alone has signals
+        for number in (signal.SIGINT, signal.SIGTERM) if main else ():
             if self.ends_quietly:  # a handler of the program's own has its own plans
                 handler = signal.getsignal(number)
                 held = number == signal.SIGINT and handler is signal.default_int_handler
@@ -39,7 +39,7 @@ class Interrupts:
             raise KeyboardInterrupt
         self.received = number
 
-    def __exit__(self, error: object, *_: object) -> None:
+    def __exit__(self, error: object = None, *_: object) -> None:
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
         self._handlers = {}
@@ -50,7 +50,7 @@ class Interrupts:
     def pass_on(self) -> None:
         """Without waiting for the end of the block."""
         self.ends_quietly = False
-        self.__exit__(None)
+        self.__exit__()
 
 
 @contextlib.contextmanager

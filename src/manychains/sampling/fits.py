@@ -9,13 +9,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from manychains.adaptation.adaptive import detach
+from manychains.adaptation.warmup_kernel import detach
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel
-from manychains.core.pytrees import PyTree, pytree, static
 from manychains.diagnostics import notebook
 from manychains.diagnostics.verdict import Verdict
-from manychains.sampling.run import Run, Workings
+from manychains.sampling.run import Internals, Run
+from manychains.utils.problems import Problem
+from manychains.utils.pytrees import PyTree, pytree, static
 
 _SHOWN = 3  # data sets whose first problem is quoted
 
@@ -25,13 +26,13 @@ class Fit:
     """What one data set has besides its arrays."""
 
     verdict: Verdict
-    kernel: Kernel | None = None
+    kernel: Kernel | None = None  # with any adapters, which are taken off only when it is asked for
     warmup: int = 0
     angles: tuple[str, ...] = ()
     model: Mapping[str, Any] | None = None  # with this one's data
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"model": None}
+        return vars(self) | {"model": None, "kernel": self.kernel and detach(self.kernel)}
 
 
 @pytree
@@ -57,7 +58,7 @@ class Fits:
         return np.array([fit.verdict.converged for fit in self._fits])
 
     @property
-    def problems(self) -> list[tuple[str, ...]]:
+    def problems(self) -> list[tuple[Problem, ...]]:
         return [fit.verdict.problems for fit in self._fits]
 
     def table(self, *, quantiles: Sequence[float] | None = None) -> dict[str, np.ndarray]:
@@ -83,11 +84,11 @@ class Fits:
         if chosen.ndim:
             return Fits(draws, stats, tuple(self._fits[i] for i in chosen))
         fit = self._fits[chosen]
-        workings = Workings(
+        internals = Internals(
             self._shape[1:], fit.verdict.table, {}, _refuse, angles=fit.angles, model=fit.model
         )
         judged = fit.verdict.converged, fit.verdict.problems, fit.verdict.stopped_by
-        return Run(draws, stats, fit.kernel and detach(fit.kernel), fit.warmup, *judged, workings)
+        return Run(draws, stats, fit.kernel and detach(fit.kernel), fit.warmup, *judged, internals)
 
     @property
     def _shape(self) -> tuple:

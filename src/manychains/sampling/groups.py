@@ -11,38 +11,35 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from manychains.adaptation.adaptive import detach
-from manychains.adaptation.burn_in import Arrival
-from manychains.adaptation.scan import adapt_chains
-from manychains.adaptation.schedule import pace_of
-from manychains.core import info as infos
-from manychains.core.arrays import as_data
+from manychains.adaptation.traced import warm_chains
+from manychains.core.advance import (
+    Chains,
+    Record,
+    advance,
+    by_chain,
+)
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel
-from manychains.core.machine import cores, memory_limit
-from manychains.core.numerics import Array
-from manychains.core.precision import for_other_threads
-from manychains.core.pytrees import PyTree, find, scalar_names
-from manychains.core.random import chain_keys
-from manychains.core.scan import START, first_chain, init_chains, step_chains
 from manychains.core.starts import PerChain
 from manychains.diagnostics import circles
-from manychains.diagnostics.parameters import tables_of
-from manychains.diagnostics.problems import ENOUGH_DRAWS
+from manychains.diagnostics.checks.mixing import ENOUGH_DRAWS
+from manychains.diagnostics.checks.parameters import tables_of
 from manychains.diagnostics.summaries import QUANTILES, summarise_each
 from manychains.kernels.vector import usable
+from manychains.runtime.compiling import jit_with
 from manychains.runtime.devices import Hardware
 from manychains.runtime.limits import check_draws_fit
-from manychains.runtime.model import Model
 from manychains.runtime.placement import Placement, group_limit
-from manychains.runtime.program import jit_with
-from manychains.sampling.launch import Launch
-from manychains.sampling.starts import ATTEMPTS, replace_bad
-from manychains.sampling.warm_up import with_adapters
+from manychains.sampling.model import Model
+from manychains.sampling.starts import Starter, find_starts, radius_of
+from manychains.utils.arrays import as_data
+from manychains.utils.machine import cores, memory_limit
+from manychains.utils.numerics import Array
+from manychains.utils.precision import for_other_threads
+from manychains.utils.pytrees import PyTree, first_chain, scalar_names
 
 T = TypeVar("T")
 
-_WARMUP_DRAWS = 300  # with which `warm_up` is as good as `sample` on the benchmark's posteriors
 _MOST_WATCHED = 4096  # draws of a data set's parameters, which are judged even under `keep`
 _AHEAD = 2  # groups that each thread may finish before the first of them is taken
 
@@ -85,8 +82,7 @@ class Outcome(NamedTuple):
     stats: Info
     watched: jax.Array  # see `Model.watch`
     last: PyTree  # each chain's position
-    kernel: Kernel
-    arrivals: list[Arrival]
+    kernel: Kernel  # with its adapters
     warmup: jax.Array
 
 
@@ -95,50 +91,36 @@ class GroupProgram:
 
     def __init__(self, model: Model, lengths: Lengths, options: dict) -> None:
         self.model, (self.warmup, self.draws, self.thin) = model, lengths
-        self.start = jit_with(options, jax.vmap(self._start, (None, None, 0, 0)))
+        self.start = jit_with(options, jax.vmap(self._start, (None, None, None, 0, 0)))
         self.fit = jit_with(options, jax.vmap(self._fit, (None, 0, 0, 0)))
 
     def _start(
-        self, kernel: Kernel, launch: Launch, seed: jax.Array, data: PyTree
+        self, kernel: Kernel, starter: Starter, radius: jax.Array, seed: jax.Array, data: PyTree
     ) -> tuple[PyTree, Array]:
         """A start for each chain, and whether the kernel can begin there."""
-        launch = dataclasses.replace(launch, data=data)
-        kernel, starts, target = launch.begin(seed, kernel, self.model.logdensity)
-        states = init_chains(kernel, launch.keys(seed, START), starts, target)
-        return starts, usable(states, launch.chains)
+        starter = dataclasses.replace(starter, data=data)
+        starts, target = starter.place(seed, kernel, self.model.logdensity, radius=radius)
+        chains = Chains.start(kernel.prepare(first_chain(starts), target), target, seed, starts)
+        return starts, usable(chains.states, starter.chains)
 
     def _fit(self, kernel: Kernel, starts: PyTree, seed: jax.Array, data: PyTree) -> Outcome:
         model, target = self.model, self.model.target(data)
-        chains = jnp.arange(len(jax.tree.leaves(starts)[0]), dtype=jnp.uint32)
-        if (warmup := self.warmup) == 0:
+        if self.warmup == 0:
             kernel = kernel.prepare(first_chain(starts), target)
-            states = init_chains(kernel, chain_keys(seed, chains, START), starts, target)
+            warm = Chains.start(kernel, target, seed, starts)
         else:
-            kernel = with_adapters(kernel, starts, target, model.logdensity is not None)
-            warmup = warmup or _WARMUP_DRAWS * pace_of(kernel, None)
-            kernel, states = adapt_chains(seed, kernel, starts, target, warmup)
+            kernel, warm = warm_chains(kernel, target, seed, starts, self.warmup)
 
-        def step(states: PyTree, index: jax.Array) -> tuple[PyTree, Info]:
-            return step_chains(kernel, chain_keys(seed, chains, warmup + index), states, target)
-
-        def observe(state: PyTree, reports: Info) -> tuple:
+        def read(state: PyTree, info: Info) -> tuple:
             kept = model.kept(position := state.position, data)
-            watched = model.watch(position, kept) if model.watched else jnp.zeros(0)
-            return kept, infos.combine_rows(reports), watched
+            return kept, info, model.watch(position, kept) if model.watched else jnp.zeros(0)
 
-        def draw(states: PyTree, index: jax.Array) -> tuple:
-            steps = index * self.thin + jnp.arange(self.thin, dtype=jnp.uint32)
-            states, reports = jax.lax.scan(step, states, steps)
-            return states, jax.vmap(observe, (0, 1))(states, reports)
-
-        trace: tuple
-        states, trace = jax.lax.scan(draw, states, jnp.arange(self.draws, dtype=jnp.uint32))
-        draws, stats, watched = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), trace)
-        watched = watched[:, :: -(-len(chains) * self.draws // _MOST_WATCHED)]
-        last = jax.vmap(lambda state: state.position)(states)
-        return Outcome(
-            draws, stats, watched, last, detach(kernel), find(Arrival, kernel), jnp.int32(warmup)
+        chains, seen = advance(
+            kernel, target, warm, self.draws, Record(read, self.draws), thin=self.thin
         )
+        draws, stats, watched = by_chain(seen)
+        watched = watched[:, :: -(-len(watched) * self.draws // _MOST_WATCHED)]
+        return Outcome(draws, stats, watched, chains.positions, kernel, jnp.int32(warm.step))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -165,32 +147,29 @@ class Groups:
         precise = all(x.dtype != np.float32 for x in jax.tree.leaves(sets[0]))
         placement = Placement(len(sets), size, len(lanes) // hardware.width, hardware)
         options = placement.compiler_options(chains * model.footprint, precise, batched=True)
-        variant = lengths, tuple(options.items())
-        if variant not in model.programs:
-            model.programs[variant] = GroupProgram(model, lengths, options)
-        return cls(model.programs[variant], sets, size, lanes)
+        key = lengths, tuple(options.items())
+        return cls(
+            model.program(key, lambda: GroupProgram(model, lengths, options)), sets, size, lanes
+        )
 
-    def find_starts(
-        self, kernel: Kernel, launch: Launch, seeds: np.ndarray
+    def starts(
+        self, kernel: Kernel, starter: Starter, seeds: np.ndarray
     ) -> tuple[PyTree, np.ndarray]:
-        """For each data set and chain, a start and whether it will do. Bad ones are drawn again."""
+        """For each data set and chain, a start and whether it will do."""
+        everyone = np.arange(len(self.sets))
 
-        def attempt(number: int, indices: np.ndarray) -> tuple[PyTree, np.ndarray]:
+        def propose(attempt: int, good: np.ndarray | None) -> tuple[PyTree, np.ndarray]:
             def work(group: np.ndarray) -> tuple[PyTree, np.ndarray]:
-                return self._call(self.program.start, (kernel, launch), seeds ^ number, group=group)
+                shared = kernel, starter, radius_of(attempt)
+                return self._call(self.program.start, shared, seeds ^ (attempt + 1), group=group)
 
-            return jax.tree.map(lambda *parts: np.concatenate(parts), *self._map(work, indices))
+            wanted = everyone if good is None else np.flatnonzero(~good.all(axis=1))
+            rows = np.searchsorted(wanted, everyone).clip(max=len(wanted) - 1)
+            return jax.tree.map(
+                lambda *parts: np.concatenate(parts)[rows], *self._map(work, wanted)
+            )
 
-        starts, good = attempt(1, np.arange(len(self.sets)))
-        for number in range(2, 0 if isinstance(launch.given, PerChain) else ATTEMPTS + 1):
-            if not len(bad := np.flatnonzero(~good.all(axis=1))):
-                break
-            fresh, mended = attempt(number, bad)
-            merged = replace_bad(good[bad], jax.tree.map(itemgetter(bad), starts), fresh)
-            for whole, part in zip(*map(jax.tree.leaves, (starts, merged)), strict=True):
-                whole[bad] = part
-            good[bad] |= mended
-        return starts, good
+        return find_starts(propose, random=not isinstance(starter.given, PerChain))
 
     def fit(
         self, kernel: Kernel, starts: PyTree, seeds: np.ndarray, wanted: np.ndarray

@@ -7,19 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from manychains.diagnostics.faults import unsearched
-from manychains.diagnostics.parameters import Watched
-from manychains.diagnostics.totals import Totals
+from manychains.diagnostics.checks.faults import unsearched
+from manychains.diagnostics.checks.parameters import Watched
 from manychains.diagnostics.verdict import Case, Verdict
-from manychains.runtime.devices import Hosts
-from manychains.sampling.run import Run, Workings
+from manychains.sampling.run import Internals, Run
 from manychains.sampling.sample import sample
-from manychains.storage.checkpoints import STORE_PARTS, open_store
+from manychains.storage.disk import STORE_PARTS, open_store
 from manychains.storage.folder import Folder
 from manychains.storage.structure import contents_from_json
 
 _MODEL = {"logdensity", "init", "data", "kernel", "constraints", "keep", "devices"}
-_UNSAVED: dict[str, Any] = {"step": 0, "warmup": 0, "seconds": {}, "history": [], "remarks": []}
+_UNSAVED: dict[str, Any] = {"step": 0, "warmup": 0, "seconds": {}, "thinned": False}
+_UNSAVED |= dict.fromkeys(("doubts", "history", "remarks"), ())
 
 
 def load(path: str | os.PathLike) -> Run:
@@ -40,25 +39,32 @@ def load(path: str | os.PathLike) -> Run:
         raise FileNotFoundError(f"there is no stored run in {folder}: it has no run.json")
     contents, settings = contents_from_json(manifest["contents"]), manifest["settings"]
     contents = dataclasses.replace(
-        contents, watched=tuple(Watched(**leaf) for leaf in manifest.get("watched", ()))
+        contents, watched=tuple(Watched(**leaf) for leaf in manifest["watched"])
     )
     save = folder.latest_save((*STORE_PARTS, "starts", "origins"))
-    store = open_store(folder, manifest, save, contents, Hosts())
+    store = open_store(folder, manifest, save, contents)
     progress = _UNSAVED if save is None else save.progress
 
     if (stored := folder.last_verdict()).get("step") == progress["step"]:
         verdict, progress = Verdict.from_json(stored), progress | {"seconds": stored["seconds"]}
     else:
-        seen = store.evidence(store.length), store.sketch.positions(store.length, store.length)
+        seen = store.measures(store.length), store.sketch.positions(store.length, store.length)
         model = manifest["fixed"], manifest["continuous"], manifest["filtered"]
-        remarks = [*dict.fromkeys(progress["history"] + progress["remarks"])]
-        doubts = _doubts(progress, stored, seen[0].totals)
-        starts, origins = [
-            {} if save is None else save.parts[name] for name in ("starts", "origins")
+        found = [
+            *progress["doubts"],
+            *unsearched(seen[0].totals),
+            *progress["history"],
+            *progress["remarks"],
         ]
-        thinned = progress.get("thinned", settings["thin"] > 1)
+        starts = {name: save.parts[name] if save else {} for name in ("starts", "origins")}
         case = Case(
-            *seen, contents.kept.dtype, *model, remarks, doubts, starts, origins, thinned=thinned
+            *seen,
+            contents.kept.dtype,
+            *model,
+            [*dict.fromkeys(found)],
+            starts["starts"],
+            starts["origins"],
+            thinned=progress["thinned"],
         )
         verdict = Verdict.on(case, None)
 
@@ -77,14 +83,7 @@ def load(path: str | os.PathLike) -> Run:
         )
 
     shape = contents.chains, store.length
-    workings = Workings(
+    internals = Internals(
         shape, verdict.table, progress["seconds"], go_on, None, str(folder), contents.angles
     )
-    return Run._announce(store.read(store.length), None, progress["warmup"], verdict, workings)
-
-
-def _doubts(progress: dict[str, Any], earlier: dict[str, Any], totals: Totals) -> list[str]:
-    """Those of an unfinished run that only its model can show, and so cannot be found again."""
-    # A save from before 0.3 lists none, so any that an earlier verdict had must stand.
-    former = [] if earlier.get("converged", True) else earlier["problems"]
-    return [*progress.get("doubts", former), *unsearched(totals)]
+    return Run._announce(store.read(store.length), None, progress["warmup"], verdict, internals)

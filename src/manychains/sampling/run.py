@@ -10,14 +10,14 @@ from typing import Any, Self
 import jax
 
 from manychains import diagnostics
-from manychains.core.checks import check_count
 from manychains.core.kernel import Kernel
-from manychains.core.problems import warn
-from manychains.core.pytrees import PyTree, pytree, static
 from manychains.diagnostics import notebook
 from manychains.diagnostics.verdict import Verdict
-from manychains.runtime.driver import Chains
-from manychains.sampling.inference_data import inference_data
+from manychains.interop.inference_data import inference_data
+from manychains.sampling.sampler import Sampler
+from manychains.utils.checks import check_count
+from manychains.utils.problems import Problem, Result, warn
+from manychains.utils.pytrees import PyTree, pytree, static
 
 _ENDINGS = {
     "draws": "",
@@ -27,14 +27,14 @@ _ENDINGS = {
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Workings:
+class Internals:
     """What a run holds besides its arrays. `go_on(draws, progress, model)` makes a longer one."""
 
     shape: tuple[int, int]
     table: diagnostics.Summary
     seconds: dict[str, float]
     go_on: Callable[[int, Any, dict[str, Any]], "Run"]
-    chains: Chains | None = None
+    sampler: Sampler | None = None
     folder: str | None = None
     angles: tuple[str, ...] = ()  # the names of the circular leaves
     model: Mapping[str, Any] | None = None  # the "logdensity", "keep" and "data"
@@ -42,7 +42,10 @@ class Workings:
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds neither the model nor what was compiled from it."""
         go_on = functools.partial(_refuse, self.folder)
-        return vars(self) | {"go_on": go_on, "chains": None, "model": None}
+        return vars(self) | {"go_on": go_on, "sampler": None, "model": None}
+
+
+Workings = Internals  # as pickles from before 0.3 name it
 
 
 def _refuse(folder: str | None, *_: Any) -> "Run":
@@ -55,7 +58,7 @@ def _refuse(folder: str | None, *_: Any) -> "Run":
 
 
 @pytree
-class Run:
+class Run(Result):
     """Draws from a target, with a verdict on them.
 
     A run can be pickled, without its model: the copy cannot be extended, and has no `kernel` if
@@ -70,7 +73,7 @@ class Run:
             by other software than stored it.
         warmup: How many steps of each chain went to warm-up.
         converged: False if any problem casts doubt on the draws, or a target was missed.
-        problems: What is wrong or worth knowing, and what to try.
+        problems: What is wrong or worth knowing, and what to try. Each is a `Problem`.
         stopped_by: "draws", "target", "max_draws", "max_seconds", "memory", or "interrupt" for
             Ctrl-C; or None, for an unfinished run from `load`.
     """
@@ -80,42 +83,43 @@ class Run:
     kernel: Kernel | None
     warmup: int = static()
     converged: bool = static()
-    problems: tuple[str, ...] = static()
+    problems: tuple[Problem, ...] = static()
     stopped_by: str | None = static()
-    _workings: Workings = static()
+    _internals: Internals = static()
 
     @classmethod
     def _announce(
-        cls, arrays: tuple, kernel: Any, warmup: int, verdict: Verdict, workings: Workings
+        cls, arrays: tuple, kernel: Any, warmup: int, verdict: Verdict, internals: Internals
     ) -> Self:
         """Make a run, and warn of its problems."""
         warn(verdict.problems)
         judged = verdict.converged, verdict.problems, verdict.stopped_by
-        return cls(arrays[0], arrays[1], kernel, warmup, *judged, workings)
+        return cls(arrays[0], arrays[1], kernel, warmup, *judged, internals)
 
     @property
     def shape(self) -> tuple[int, int]:
         """The number of chains, and of draws in each, whether or not they were kept."""
-        return self._workings.shape
+        return self._internals.shape
 
     @property
     def seconds(self) -> dict[str, float]:
         """The time spent on "setup" (compiling, mostly), "warmup", "sampling" and "diagnosis",
         and with a checkpoint on "saving". A resumed run counts its earlier sittings too."""
-        return dict(self._workings.seconds)
+        return dict(self._internals.seconds)
 
     def summary(self, *, quantiles: Sequence[float] | None = None) -> diagnostics.Summary:
         """A table of estimates, their errors and diagnostics, followed by the run's problems.
 
         With `quantiles`, the table is computed afresh from all the draws.
         """
-        table = self._workings.table
+        table = self._internals.table
         if quantiles is not None:
             table = diagnostics.summary(
-                self._kept("quantiles"), quantiles=quantiles, circular=self._workings.angles
+                self._kept("quantiles"), quantiles=quantiles, circular=self._internals.angles
             )
-        cautions, notes = self.problems if self.converged else (), self._workings.table._notes
-        return dataclasses.replace(table, problems=self.problems, _cautions=cautions, _notes=notes)
+        return dataclasses.replace(
+            table, problems=self.problems, _notes=self._internals.table._notes
+        )
 
     def extend(self, draws: int, *, progress: Any = "auto", **model: Any) -> "Run":
         """A run with `draws` more of each chain, as if they had been asked for at first.
@@ -124,7 +128,7 @@ class Run:
         `logdensity=` and `init=` again, and whichever of `data=`, `kernel=`, `constraints=` and
         `keep=` it began with. It takes `devices=` too. `progress` is as for `sample`.
         """
-        return self._workings.go_on(self.shape[1] + check_count("draws", draws), progress, model)
+        return self._internals.go_on(self.shape[1] + check_count("draws", draws), progress, model)
 
     def to_arviz(
         self,
@@ -152,8 +156,8 @@ class Run:
             model: For a run that was loaded or unpickled: what `from_pymc` or `from_numpyro`
                 returns, or `{"data": data}`.
         """
-        model = self._workings.model if model is None else model
-        options = log_likelihood, predictive, dims, coords, self._workings.angles
+        model = self._internals.model if model is None else model
+        options = log_likelihood, predictive, dims, coords, self._internals.angles
         return inference_data(self._kept("to_arviz"), self.stats, model or {}, *options)
 
     def _kept(self, purpose: str) -> PyTree:
@@ -167,6 +171,11 @@ class Run:
         except (pickle.PicklingError, AttributeError, TypeError):
             return vars(self) | {"kernel": None}
         return vars(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(
+            {name.replace("_workings", "_internals"): x for name, x in state.items()}
+        )
 
     def __copy__(self) -> Self:
         return dataclasses.replace(self)

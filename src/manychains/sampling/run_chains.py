@@ -4,25 +4,29 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from manychains.core.cache import compiled
-from manychains.core.checks import check_callable, check_choice, check_count, check_key
+from manychains.core.advance import (
+    Chains,
+    Record,
+    advance,
+    by_chain,
+)
 from manychains.core.entry import entry_point
 from manychains.core.info import Info
-from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, check_kernel
 from manychains.core.layout import resolve_constraints
-from manychains.core.problems import warn
-from manychains.core.pytrees import PyTree, is_traced
-from manychains.core.random import chain_keys, seed_from
-from manychains.core.scan import START, first_chain, init_chains, step_chains
+from manychains.core.random import seed_from
 from manychains.core.starts import PerChain, as_starts, check_position
 from manychains.core.target import Target
 from manychains.kernels.guarded import guard
 from manychains.kernels.roles import promote, roles_of
 from manychains.sampling.transformed import refusing_choices
+from manychains.tracing.cache import compiled
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import check_callable, check_choice, check_count, check_key
+from manychains.utils.problems import warn
+from manychains.utils.pytrees import PyTree, first_chain, is_traced
 
 
 @entry_point
@@ -87,18 +91,10 @@ def _scan(
     steps: int,
     guarded: bool,
 ) -> tuple[PyTree, Info]:
-    target = Target.binder(logdensity)(
-        data, jax.tree.unflatten(jax.tree.structure(starts), constraints)
-    )
+    target = Target.of(logdensity, data, constraints, like=starts)
     starts = promote(starts, roles_of(kernel, first_chain(starts), target))
     kernel = kernel.prepare(first_chain(starts), target)
     kernel = guard(kernel) if guarded else kernel
-    seed, chains = seed_from(key), jnp.arange(len(jax.tree.leaves(starts)[0]), dtype=jnp.uint32)
-
-    def advance(states: Any, step: jax.Array) -> Any:
-        states, info = step_chains(kernel, chain_keys(seed, chains, step), states, target)
-        return states, (jax.vmap(lambda state: state.position)(states), info)
-
-    states = init_chains(kernel, chain_keys(seed, chains, START), starts, target)
-    _, trace = jax.lax.scan(advance, states, jnp.arange(steps, dtype=jnp.uint32))
-    return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), trace)
+    chains = Chains.start(kernel, target, seed_from(key), starts)
+    draws = Record(lambda state, info: (state.position, info), rows=steps)
+    return by_chain(advance(kernel, target, chains, steps, draws)[1])

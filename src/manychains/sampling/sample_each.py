@@ -1,7 +1,7 @@
 """`sample_each`: one model, many data sets."""
 
 import contextlib
-import functools
+import dataclasses
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -10,37 +10,36 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from manychains.core.cache import cached, code_in
-from manychains.core.checks import check_callable, check_count, check_key
+from manychains.core.callbacks import boxes_met
 from manychains.core.entry import host_entry_point
-from manychains.core.inspection import Inspection
-from manychains.core.kernel import Kernel, check_kernel
-from manychains.core.problems import unannounced, warn
-from manychains.core.pytrees import PyTree
+from manychains.core.kernel import Kernel
+from manychains.core.random import host_seed
 from manychains.core.starts import PerChain
-from manychains.core.weak import weakly
-from manychains.diagnostics.problems import ENOUGH_ESS
-from manychains.kernels.defaults import completed, needs_help
-from manychains.runtime.devices import Hardware
+from manychains.diagnostics.checks.mixing import ENOUGH_ESS
+from manychains.runtime.devices import Hardware, without_mesh
 from manychains.runtime.limits import check_size
-from manychains.runtime.model import Model, trace_of_step
-from manychains.runtime.program import signature
 from manychains.runtime.progress import Progress
-from manychains.runtime.scene import sets_scene
+from manychains.runtime.signals import sigterm_reclaimed
+from manychains.sampling.bad_starts import explain_failure
+from manychains.sampling.collecting import Collector
 from manychains.sampling.fits import Fits
 from manychains.sampling.groups import DataSets, Groups, Lengths
-from manychains.sampling.launch import Launch, example_of
-from manychains.sampling.ledger import Ledger
-from manychains.sampling.sample import host_seed, sample
-from manychains.sampling.starts import explain_failure
+from manychains.sampling.model import traced_model
+from manychains.sampling.sample import check_arguments, sample
+from manychains.sampling.starts import Starter
 from manychains.sampling.transformed import refuse_tracers
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import check_count
+from manychains.utils.problems import unannounced, warn
+from manychains.utils.pytrees import PyTree
 
 _CHAINS, _DRAWS_IN_ALL = 4, 2000  # the fewest chains that R-hat needs; and five times enough ESS
 _SECOND_THIN = 4  # for a data set that is fitted again, in case its chains are merely slow
 _LEAST_TO_CONVERGE = 2 * ENOUGH_ESS  # draws; whoever asks for fewer wants no second fit
 
 
-@sets_scene
+@without_mesh()
+@sigterm_reclaimed()
 @host_entry_point
 def sample_each(
     key: jax.Array,
@@ -79,64 +78,78 @@ def sample_each(
     ([True, True], [2.0, 12.0])
     """
     refuse_tracers("sample_each", key, logdensity, init, data, kernel, keep, stacked=True)
-    for name, function in {"logdensity": logdensity, "keep": keep}.items():
-        if function is not None:
-            check_callable(name, function, f"{name}(position, data)")
-    kernel = None if kernel is None else jax.device_get(check_kernel("kernel", kernel))
-    key, sets, bar = check_key(key), DataSets.of(data), Progress(progress, unit="data sets")
-    launch = Launch.of(init, chains, _CHAINS, None, constraints)
-    draws = -(-_DRAWS_IN_ALL // launch.chains) if draws is None else check_count("draws", draws)
-    warmup = None if warmup is None else check_count("warmup", warmup, minimum=0)
-    check_size(init, launch.chains, draws, thin := check_count("thin", thin), held=True)
-    hardware, one, first = Hardware(Hardware.choose(devices).mesh), example_of(init), sets[0]
-    launch = launch.with_whole_numbers(init, logdensity, first) if needs_help(kernel) else launch
-    kernel = completed(kernel, one, launch.constraints)
-    code = code_in(kernel, logdensity, keep, launch.draw)
-    parts = weakly(logdensity), kernel, one, first, launch.constraints, weakly(keep)
-    build, trace = functools.partial(Model, *parts), functools.partial(trace_of_step, *parts)
-    variant = "each", signature((kernel, one, first)), launch.constraints
+    key, kernel, warmup, thin = check_arguments(key, logdensity, keep, kernel, warmup, thin)
+    sets, bar = DataSets.of(data), Progress(progress, unit="data sets")
+    starter = Starter.of(init, chains, _CHAINS, None, constraints)
+    draws = -(-_DRAWS_IN_ALL // starter.chains) if draws is None else check_count("draws", draws)
+    check_size(init, starter.chains, draws, thin, held=True)
+    hardware = Hardware(Hardware.choose(devices).mesh)
+    given = starter.example, sets[0], constraints, keep, starter.draw
     # Having no data, this inspection collects the calls on which each data set is then tried.
     with (
         contextlib.closing(bar),
         Inspection() as calls,
-        cached(code, variant, build, trace) as model,
+        traced_model(logdensity, kernel, *given) as (model, completed),
     ):
-        groups = Groups.plan(model, sets, launch.chains, hardware, Lengths(warmup, draws, thin))
-        ledger = Ledger(model, sets, calls, launch)
-        seeds = np.random.default_rng(host_seed(key)).integers(
-            2**32, size=(len(sets), 2), dtype="u4"
+        starter = dataclasses.replace(
+            starter, constraints=tuple(jax.tree.leaves(model.constraints))
         )
-        starts, good = groups.find_starts(kernel, launch, seeds)
-        for index in np.flatnonzero(~good.all(axis=1)).tolist():
-            chain = np.argmin(good[index])
-            position = jax.tree.map(operator.itemgetter((index, chain)), starts)
-            target = model.target(jax.device_put(sets[index]))
-            ledger.fail(index, explain_failure(int(chain), position, target, retried=False))
-        with ledger.keeping_fits():
-            for indices, outcome, tables in groups.fit(
-                kernel, starts, seeds, np.flatnonzero(good.all(axis=1))
-            ):
-                ledger.enter(indices, outcome, tables, starts)
-                bar.update("fitting", len(ledger.fits), len(sets))
-        ledger.check_any_fitted()
+        collector, boxes = Collector(model, sets, calls, starter), boxes_met()
+        groups = Groups.plan(model, sets, starter.chains, hardware, Lengths(warmup, draws, thin))
+        if not boxes:
+            _fit_together(groups, completed, starter, host_seed(key), collector, bar)
 
-    # `sample` can find where NaN cuts mass away, and warms up for as long as it takes.
-    persists = warmup is None and launch.chains * draws >= _LEAST_TO_CONVERGE
-    again = sorted({*ledger.met_nan, *(ledger.unsettled if persists else ())})
     # The default device, but said outright: None would mean all, and those of other processes too.
     device = groups.lanes[0] or (None if jax.default_device.value else jax.local_devices()[0])
     options = {"kernel": kernel, "constraints": constraints, "keep": keep, "devices": device}
-    options |= {"draws": draws, "warmup": warmup, "progress": False, "on_device": False}
-    with contextlib.closing(bar), unannounced(), ledger.keeping_fits():
-        for done, index in enumerate([] if ledger.interrupted else again, 1):
-            options["thin"] = thin * (_SECOND_THIN if persists and index in ledger.unsettled else 1)
+    options |= {"chains": starter.chains, "draws": draws, "warmup": warmup, "progress": False}
+
+    def fit_alone(index: int, start: PyTree, thin: int) -> None:
+        own = jax.random.fold_in(key, index)
+        run = sample(own, logdensity, start, data=sets[index], thin=thin, **options)
+        if run.stopped_by == "interrupt":
+            raise KeyboardInterrupt
+        collector.enter_run(index, run)
+
+    # `sample` can find where NaN cuts mass away, and warms up for as long as it takes.
+    persists = warmup is None and starter.chains * draws >= _LEAST_TO_CONVERGE
+    with contextlib.closing(bar), unannounced(), collector.keeping_fits():
+        for index in range(len(sets)) if boxes else ():  # whose proposal is fitted on the host
+            try:
+                fit_alone(index, init, thin)
+            except ValueError as error:
+                collector.fail(index, str(error))
+            bar.update("fitting", index + 1, len(sets))
+        slow = set(collector.unsettled) if persists else set()
+        again = [] if collector.interrupted else sorted(collector.met_nan | slow)
+        for done, index in enumerate(again, 1):
             # From where the chains are, since fresh starts might agree where these did not.
-            own, ends = jax.random.fold_in(key, index), PerChain(ledger.ends[index])
-            run = sample(own, logdensity, ends, data=sets[index], **options)
-            if run.stopped_by == "interrupt":
-                raise KeyboardInterrupt
-            ledger.replace(index, run)
+            start = PerChain(collector.ends[index])
+            fit_alone(index, start, thin * (_SECOND_THIN if index in slow else 1))
             bar.update("fitting again", done, len(again))
-    fits = ledger.close({"logdensity": logdensity, "keep": keep})
+    fits = collector.close({"logdensity": logdensity, "keep": keep})
     warn(fits._digest())
     return fits
+
+
+def _fit_together(
+    groups: Groups,
+    kernel: Kernel,
+    starter: Starter,
+    seed: np.ndarray,
+    collector: Collector,
+    bar: Progress,
+) -> None:
+    """Each data set is one row of a `vmap` over a whole warm-up and run."""
+    sets, model = groups.sets, collector.model
+    seeds = np.random.default_rng(seed).integers(2**32, size=(len(sets), 2), dtype="u4")
+    starts, good = groups.starts(kernel, starter, seeds)
+    for index in np.flatnonzero(~good.all(axis=1)).tolist():
+        chain = np.argmin(good[index])
+        position = jax.tree.map(operator.itemgetter((index, chain)), starts)
+        target = model.target(jax.device_put(sets[index]))
+        collector.fail(index, explain_failure(int(chain), position, target, retried=False))
+    with collector.keeping_fits():
+        for fitted in groups.fit(kernel, starts, seeds, np.flatnonzero(good.all(axis=1))):
+            collector.enter(*fitted, starts)
+            bar.update("fitting", len(collector.fits), len(sets))

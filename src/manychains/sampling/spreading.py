@@ -12,10 +12,10 @@ from jax import lax
 from manychains.core.constraints import Integers
 from manychains.core.kernel import Kernel, Role
 from manychains.core.layout import Layout
-from manychains.core.pytrees import PyTree, find
 from manychains.core.target import Target
 from manychains.kernels.exclusive import Exclusive
 from manychains.kernels.vector import VectorKernel
+from manychains.utils.pytrees import PyTree, find
 
 _RADIUS = 2.0  # in local standard deviations, so that the chains are a little too far apart
 _MOST_PROBED = 256  # coordinates that get a scale each; beyond that, each array gets one

@@ -1,132 +1,148 @@
-"""Where chains start, and what to say when they cannot."""
+"""Where chains start: `init` in any form, spread about, and drawn again until it will do."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from manychains.core.arrays import as_arrays
-from manychains.core.cache import Code, cached
-from manychains.core.kernel import Kernel, brief, is_floating
-from manychains.core.pytrees import PyTree, leaf_names
-from manychains.core.random import chain_keys, with_suitable_key
-from manychains.core.scan import first_chain
-from manychains.core.starts import PerChain, as_starts
+from manychains.core.advance import START
+from manychains.core.kernel import Kernel, Role
+from manychains.core.layout import resolve_constraints
+from manychains.core.random import chain_keys, uniforms, with_suitable_key
+from manychains.core.starts import PerChain, as_starts, check_position, count_chains
 from manychains.core.target import Target
-from manychains.core.tracing import afresh_if_traced, traced_as_is
-from manychains.kernels.roles import promote
-from manychains.runtime.model import Model
-from manychains.runtime.placement import Placement
-from manychains.runtime.program import Program, compiled_meanwhile, make_counters, quick, signature
-from manychains.runtime.progress import Progress
-from manychains.runtime.resident_program import ResidentProgram
-from manychains.runtime.sufficient import plain_data
+from manychains.kernels.roles import promote, roles_of
+from manychains.runtime.limits import check_size
 from manychains.sampling.spreading import offsets_for, spread
+from manychains.sampling.whole_numbers import with_whole_numbers
+from manychains.tracing.cache import Code, cached
+from manychains.tracing.calls import call
+from manychains.tracing.traces import afresh_if_traced, traced_as_is
+from manychains.utils.arrays import as_arrays, as_data
+from manychains.utils.pytrees import PyTree, first_chain, leaf_names, pytree, static
 
-ATTEMPTS = 40  # at random starts, of which the later ones close in on the one that was given
-_WIDE_ATTEMPTS = 8
-_QUICKLY_SPREAD = (
-    2**16
-)  # the footprint below which unoptimised code finds the scales in milliseconds
+_ATTEMPTS = 40  # at random starts
+_WIDE_ATTEMPTS = 8  # after which each closes in on the start that was given
 
 
-def begin(
-    model: Model,
-    kernel: Kernel,
-    placement: Placement,
-    thins: bool,
-    init: Any,
-    positions: PyTree,
-    data: PyTree,
-    seed: np.ndarray,
-    progress: Progress,
-) -> tuple[Program, list[PyTree]]:
-    """Start every chain, drawing again for those whose random start is impossible."""
-    one, generator = first_chain(positions), np.random.default_rng(seed)
-    size, dtype = offsets_for(one, model.roles, model.target(data))
-    spreads = size and not (callable(init) or isinstance(init, PerChain))
-    if spreads:
-        offsets = np.empty((placement.chains, size), dtype)
-        spreader = _spreader(model, placement, one, offsets, data, kernel)
-    program = _program(model, kernel, placement, thins, positions, data, progress)
+@pytree
+class Starter:
+    """A method's `init`, `chains`, `data` and `constraints`, checked, as one argument of `jit`."""
 
-    def draw(attempt: int) -> PyTree:
-        if not spreads:
-            return promote(draw_starts(init, seed, placement.chains, attempt), model.roles)
-        radius = 0.5 ** max(attempt - _WIDE_ATTEMPTS, 0)
-        offsets = generator.uniform(-radius, radius, (placement.chains, size))
-        return jax.device_get(spreader(one, offsets.astype(dtype), data, kernel))
+    given: PyTree  # one position, or a `PerChain`
+    data: PyTree
+    draw: Callable | None = static()
+    chains: int = static()
+    constraints: tuple = static()
 
-    def start(_: int, group: slice) -> PyTree:
-        own = program.place(placement.share(starts, group))
-        return program.begin(kernel, own, data, make_counters(seed, group.start))
+    @classmethod
+    def of(
+        cls, init: PyTree, chains: int | None, default: int, data: PyTree, constraints: object
+    ) -> "Starter":
+        count, draw = count_chains(chains, init, default), init if callable(init) else None
+        check_size(init, count)
+        given = None
+        if draw is None:
+            given = as_starts(init) if isinstance(init, PerChain) else as_arrays(init, "init")
+        own = cls(given, as_data(data), draw, count, ())
+        resolved = resolve_constraints(constraints, check_position("init", own.example))
+        return dataclasses.replace(own, constraints=tuple(resolved))
 
-    starts, attempts = (
-        draw(0) if spreads else positions,
-        ATTEMPTS if spreads or callable(init) else 1,
-    )
-    for attempt in range(1, attempts + 1):
-        states = placement.map(start, brief=True)
-        good = placement.join([program.usable(group) for group in states])
+    @property
+    def example(self) -> PyTree:
+        """One position, or its shapes."""
+        if (draw := self.draw) is not None:
+            return jax.eval_shape(lambda: _draw(draw, jax.random.key(0)))
+        return first_chain(self.given.starts) if isinstance(self.given, PerChain) else self.given
+
+    @property
+    def is_spread(self) -> bool:
+        return is_spread(self.draw or self.given)
+
+    def with_whole_numbers(self, logdensity: Callable | None) -> "Starter":
+        found = with_whole_numbers(self.constraints, self.example, logdensity, self.data)
+        return dataclasses.replace(self, constraints=found)
+
+    def keys(self, seed: jax.Array, step: jax.typing.ArrayLike) -> jax.Array:
+        numbers = jnp.arange(self.chains, dtype=jnp.uint32)
+        return chain_keys(seed, numbers, jnp.asarray(step, jnp.uint32))
+
+    def begin(
+        self, seed: jax.Array, kernel: Kernel, logdensity: Callable | None, name: str = "logdensity"
+    ) -> tuple[Kernel, PyTree, Target]:
+        """The prepared kernel, a start for each chain, and the target."""
+        starts, target = self.place(seed, kernel, logdensity, name)
+        return kernel.prepare(first_chain(starts), target), starts, target
+
+    def place(
+        self,
+        seed: jax.Array,
+        kernel: Kernel,
+        logdensity: Callable | None,
+        name: str = "logdensity",
+        radius: jax.Array | float = 1.0,
+    ) -> tuple[PyTree, Target]:
+        """The same, but for the kernel. See `radius_of`."""
+        keys = self.keys(seed, START - 1)
+        if self.draw is not None:
+            starts = jax.vmap(functools.partial(_draw, self.draw))(keys)
+        elif isinstance(self.given, PerChain):
+            starts = self.given.starts
+        else:
+            starts = jax.vmap(lambda _: self.given)(keys)
+        target = Target.of(logdensity, self.data, self.constraints, starts, name)
+        roles = roles_of(kernel, first_chain(starts), target)
+        starts = promote(starts, roles)
+        if not self.is_spread:
+            return starts, target
+        size, dtype = offsets_for(one := first_chain(starts), roles, target)
+        if not size:
+            return starts, target
+        offsets = 2 * jax.vmap(lambda key: uniforms(key, size, dtype))(keys) - 1
+        return spread(one, radius * offsets, roles, target, kernel), target
+
+
+def find_starts(
+    propose: Callable[[int, np.ndarray | None], tuple[PyTree, np.ndarray]], random: bool
+) -> tuple[PyTree, np.ndarray]:
+    """Starts, and which of them a kernel can begin from. Bad ones are drawn again, if `random`.
+
+    `propose(attempt, good)` gives the same pair, and may skip the starts that are `good` already.
+    """
+    positions, good = propose(0, None)
+    for attempt in range(1, _ATTEMPTS if random else 1):
         if good.all():
-            return program, states
-        if attempt < attempts:
-            starts = replace_bad(good, starts, draw(attempt))
-
-    chain = int(np.argmin(good))
-    position = one if spreads else jax.tree.map(lambda leaf: leaf[chain], starts)
-    raise ValueError(explain_failure(chain, position, model.target(plain_data(data)), attempts > 1))
-
-
-def replace_bad(good: np.ndarray, old: PyTree, new: PyTree) -> PyTree:
-    """`good` has the leading axes of the leaves."""
-    return jax.tree.map(lambda a, b: np.where(good.T, a.T, b.T).T, old, new)
+            break
+        fresh, usable = propose(attempt, good)
+        positions = jax.tree.map(
+            lambda a, b, good=good: np.where(good.T, a.T, b.T).T, positions, fresh
+        )
+        good = good | usable
+    return positions, good
 
 
-def _program(
-    model: Model,
-    kernel: Kernel,
-    placement: Placement,
-    thins: bool,
-    positions: PyTree,
-    data: PyTree,
-    progress: Progress,
-) -> Program:
-    mesh = placement.hardware.mesh
-    variant = (
-        signature((kernel, data)),
-        placement.size,
-        placement.threads,
-        placement.hardware,
-        thins,
-    )
-    if variant not in model.programs:
-        precise = all(leaf.dtype != np.float32 for leaf in jax.tree.leaves((positions, data)))
-        options = placement.compiler_options(model.expense(data).footprint, precise)
-        some = placement.share(positions, placement.groups[0])
-        kind = ResidentProgram if placement.hardware.resident else Program
-        with progress.compiling():
-            model.programs[variant] = kind(model, kernel, some, data, thins, options, mesh)
-    return model.programs[variant]
+def radius_of(attempt: int) -> float:
+    """Of the spread about one start, as a share of the usual."""
+    return 0.5 ** max(attempt - _WIDE_ATTEMPTS, 0)
 
 
-@jax.disable_jit(False)
-def _spreader(model: Model, placement: Placement, *arguments: PyTree) -> Callable:
-    def starts(one: PyTree, offsets: jax.Array, data: PyTree, kernel: Kernel) -> PyTree:
-        return spread(one, offsets, model.roles, model.target(data), kernel)
+def is_spread(init: PyTree) -> bool:
+    """Whether `init` is one position, and not each chain's or a function that draws them."""
+    return not (callable(init) or isinstance(init, PerChain))
 
-    if (variant := ("spread", signature(arguments), placement.hardware)) not in model.programs:
-        options = placement.compiler_options(model.footprint, precise=False)
-        options = quick(options) if model.footprint < _QUICKLY_SPREAD else options
-        model.programs[variant] = compiled_meanwhile(jax.jit(starts).lower(*arguments), options)
-    return model.programs[variant]
+
+def _draw(init: Callable, key: jax.Array) -> PyTree:
+    drawn = with_suitable_key(functools.partial(call, "init", init), key)
+    return jax.tree.map(jnp.asarray, as_arrays(drawn, "init(key)"))
 
 
 def draw_starts(init: Any, seed: np.ndarray, chains: int, attempt: int) -> PyTree:
-    """A position for each chain, on the host, before any spreading."""
+    """A position for each chain, before any spreading. On the host, `init` may draw from NumPy."""
     if isinstance(init, PerChain):
         return jax.device_get(as_starts(init).starts)
     if callable(init):
@@ -169,65 +185,21 @@ def _start_maker(init: Callable, chains: int) -> Callable:
     return lambda seed, step: (together if traceable() else one_by_one)(seed, step)
 
 
-def explain_failure(chain: int, position: PyTree, target: Target, retried: bool) -> str:
-    """Why a chain cannot start at `position`, naming the parameter at fault."""
-    position = jax.device_put(position)
-    names, (leaves, structure) = leaf_names(position), jax.tree.flatten(position)
-    shown = [f"{name}={brief(leaf)}" for name, leaf in zip(names, leaves, strict=True)]
-    opening = f"chain {chain} cannot start"
-    remedy = "Change init" + (" (other random starts failed too)" if retried else "")
-
-    for text, leaf, constraint in zip(
-        shown, leaves, jax.tree.leaves(target.constraints), strict=True
-    ):
-        if not np.all(np.isfinite(leaf)):
-            return f"{opening}: {text} is not finite. {remedy}"
-        if not constraint.contains(leaf):
-            return (
-                f"{opening}: {text} is not strictly inside its constraint, {constraint!r}. {remedy}"
-            )
-
-    value = target(position)
-    if np.isfinite(value):
-        slopes = jax.tree.leaves(jax.grad(target, allow_int=True)(position))
-        faulty = [
-            t
-            for t, g in zip(shown, slopes, strict=True)
-            if is_floating(g) and not np.isfinite(g).all()
-        ]
-        if not faulty:
-            return (
-                f"{opening}: logdensity is finite at {_some(shown)}, but the kernel's state is "
-                "not. If a parameter is discrete, declare it with mc.constraints.integers, or "
-                "give it a kernel of its own, such as mc.gibbs. Otherwise perhaps every likelihood "
-                "estimate was zero or NaN, or no ABC simulation came within the tolerance. "
-                f"{remedy}, or check the estimator or simulator"
-            )
-        return (
-            f"{opening}: the gradient of logdensity is NaN or infinite in "
-            f"{_some(faulty)}. {remedy}. A jnp.where gives NaN gradients if the branch "
-            "not taken is NaN, so guard that branch's input too; or use kernel=mc.slice_sampler()"
-        )
-
-    def mends(index: int) -> bool:
-        trials = (np.full_like(leaves[index], guess) for guess in (0.5, 1, 0))
-        changed = (
-            jax.tree.unflatten(structure, [*leaves[:index], x, *leaves[index + 1 :]])
-            for x in trials
-        )
-        return any(np.isfinite(target(trial)) for trial in changed)
-
-    faulty = [text for index, text in enumerate(shown[:200]) if mends(index)]
-    kind = "NaN" if np.isnan(value) else "infinite" if value > 0 else "zero (logdensity is -inf)"
-    data = zip(leaf_names(target.data, ""), jax.tree.leaves(target.data), strict=True)
-    gaps = [f"{name or 'the array'} in data holds NaN" for name, x in data if np.isnan(x).any()]
-    hints = f"{remedy}, or declare the parameter's range with constraints="
-    if gaps and faulty:
-        hints += f". Note that {_some(gaps)}"
-    elif gaps:  # no other start would do, so that is the likely cause
-        hints = f"{_some(gaps)}: drop or fill those entries. If they are masked: {hints}"
-    return f"{opening}: the density is {kind} at {_some(faulty or shown)}. {hints}"
+def whole_origins(start: PyTree, roles: PyTree, constraints: PyTree) -> dict[str, np.ndarray]:
+    """Of one start for all chains: the whole numbers that have other values to go to, by name."""
+    each = zip(leaf_names(start), *map(jax.tree.leaves, (start, roles, constraints)), strict=True)
+    return {
+        name: np.asarray(leaf)
+        for name, leaf, role, own in each
+        if role == Role.WHOLE and np.any(np.less(*own.limits(leaf.shape)))
+    }
 
 
-def _some(texts: list[str]) -> str:
-    return ", ".join(texts[:5]) + (f" and {len(texts) - 5} more" if len(texts) > 5 else "")
+def common_starts(starts: PyTree, roles: PyTree) -> dict[str, np.ndarray]:
+    """The parameters that all chains start at one value, and those values."""
+    roles = jax.tree.leaves(roles)
+    return {
+        name: leaf[0]
+        for name, leaf, role in zip(leaf_names(starts), jax.tree.leaves(starts), roles, strict=True)
+        if role != Role.FIXED and len(leaf) > 1 and leaf.size and np.all(leaf == leaf[:1])
+    }

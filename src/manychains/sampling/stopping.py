@@ -1,20 +1,21 @@
 """When a run ends: after so many draws, on reaching a precision, or at a cap."""
 
+import dataclasses
 import math
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from manychains.core.checks import check_choice, check_count, check_positive
 from manychains.diagnostics import Summary
+from manychains.diagnostics.checks.mixing import format_rhat, listed
 from manychains.diagnostics.convergence import USUAL_RHAT
-from manychains.diagnostics.problems import format_rhat, listed
 from manychains.diagnostics.summaries import HEAVY_TAIL
 from manychains.diagnostics.verdict import Case
 from manychains.runtime.limits import MOST_STEPS
+from manychains.utils.checks import check_choice, check_count, check_positive_number
+from manychains.utils.problems import Problem
 
 _DRAWS_IN_ALL, _LEAST_DRAWS = 20_000, 100
 _GROWTH = 1.3  # from one look at the draws to the next
@@ -28,7 +29,7 @@ class Goal:
     first: int
     most: int
     cap: str = "draws"  # the name of `most`
-    deadline: float = math.inf  # on the monotonic clock
+    seconds: float | None = None  # the time limit
     ess: float | None = None
     mcse: float | dict[str, float] | None = None
 
@@ -39,16 +40,23 @@ class Goal:
         if until is None:
             return cls(draws or usual, draws or usual)
         until = _check_until(until)
-        deadline = time.monotonic() + until.get("max_seconds", math.inf)
+        seconds = until.get("max_seconds")
         if draws and until.keys() == {"max_seconds"}:
-            return cls(draws, draws, deadline=deadline)
+            return cls(draws, draws, seconds=seconds)
         endless = (MOST_STEPS - 2**24) // thin  # leaving some for warm-up
         most = endless if "max_seconds" in until else _PATIENCE * max(draws or 0, usual)
         most = min(until.get("max_draws", most), endless)
         if draws and draws > most:
             raise ValueError(f"draws is {draws:,}, the least to take, but max_draws is {most:,}")
         first = draws or min(_LEAST_DRAWS, most)
-        return cls(first, most, "max_draws", deadline, until.get("ess"), until.get("mcse"))
+        return cls(first, most, "max_draws", seconds, until.get("ess"), until.get("mcse"))
+
+    def within(self, most: int | None) -> Self:
+        return (
+            self
+            if most is None
+            else dataclasses.replace(self, first=min(self.first, most), most=most)
+        )
 
     @property
     def has_target(self) -> bool:
@@ -90,7 +98,7 @@ class Goal:
 
     def shortfall(self, case: Case) -> str:
         """Why the run should go on, if it should. Whether it has settled is the verdict's word."""
-        table = case.evidence.table
+        table = case.measures.table
         if (lacking := self.lacking(table)) or not any(case.unsettled()):
             return lacking
         failed = "the draws do not pass the checks of convergence"
@@ -99,14 +107,15 @@ class Goal:
         worst = np.nanargmax(table.rhat)
         return f"R-hat of {table.names[worst]} is {format_rhat(table.rhat[worst])}, and {failed}"
 
-    def doubts(self, table: Summary) -> Iterator[str]:
+    def doubts(self, table: Summary) -> Iterator[Problem]:
         """A target for an error means nothing where there may be no variance."""
         heavy = np.isfinite(self.limits(table.names)) & (np.array(table.remarks) == HEAVY_TAIL)
         if heavy.any():
-            yield (
+            yield Problem(
+                "target_missed",
                 f"The MCSE of {listed(table.names, heavy)} cannot be held to a target, because the "
                 "tail is so heavy that the variance may be infinite. Set one for the ESS instead, "
-                "and report quantiles."
+                "and report quantiles.",
             )
 
 
@@ -123,13 +132,9 @@ def _check_until(until: Any) -> dict[str, Any]:
         if name == "max_draws":
             checked[name] = check_count(where, value)
         elif name == "mcse" and isinstance(value, Mapping) and value:
-            checked[name] = {str(k): _positive(f"{where}[{k!r}]", v) for k, v in value.items()}
+            checked[name] = {
+                str(k): check_positive_number(f"{where}[{k!r}]", v) for k, v in value.items()
+            }
         else:
-            checked[name] = _positive(where, value)
+            checked[name] = check_positive_number(where, value)
     return checked
-
-
-def _positive(name: str, value: Any) -> float:
-    if (value := check_positive(name, value)).ndim:
-        raise ValueError(f"{name} must be one number; got {value}")
-    return float(value)

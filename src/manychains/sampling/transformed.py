@@ -5,24 +5,21 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from manychains.core import scan
-from manychains.core.arrays import as_data
-from manychains.core.cache import code_in
-from manychains.core.derivatives import (
-    captured,
-    is_transformed,
-    refuse_derivative,
-    refusing_derivative,
-)
+from manychains.core.advance import init_chains, step_chains
 from manychains.core.info import Info
-from manychains.core.kernel import Kernel, is_floating
-from manychains.core.pytrees import PyTree, T, find, is_traced
+from manychains.core.kernel import Kernel
 from manychains.kernels.combinators import Combinator, Mixture
 from manychains.kernels.gibbs import Conditional
 from manychains.kernels.hmc import hmc
 from manychains.kernels.metropolis import Metropolis
 from manychains.kernels.sgld import SGLD
-from manychains.sampling.launch import Launch
+from manychains.sampling.starts import Starter
+from manychains.tracing.cache import code_in
+from manychains.tracing.derivatives import captured, refuse_derivative, refusing_derivative
+from manychains.utils.arrays import as_data
+from manychains.utils.context import is_transformed
+from manychains.utils.numerics import is_floating
+from manychains.utils.pytrees import PyTree, T, find, first_chain, is_traced
 
 _REMEDY = (
     "For the derivative of a posterior mean, sample with jax.lax.stop_gradient(data) and give the "
@@ -110,12 +107,12 @@ def _captured(
 
     def first_step() -> PyTree:
         one = jax.tree.map(lambda leaf: leaf[0], as_data(data)) if stacked else data
-        launch, seed = Launch.of(init, None, 1, one, None), jnp.zeros(2, jnp.uint32)
-        prepared, starts, target = launch.begin(seed, kernel or hmc(), logdensity)
-        keys = launch.keys(seed, 0)
-        states = scan.init_chains(prepared, keys, starts, target)
-        kept = keep and target.call("keep", keep, scan.first_chain(starts))
-        return scan.step_chains(prepared, keys, states, target), kept
+        starter, seed = Starter.of(init, None, 1, one, None), jnp.zeros(2, jnp.uint32)
+        prepared, starts, target = starter.begin(seed, kernel or hmc(), logdensity)
+        keys = starter.keys(seed, 0)
+        states = init_chains(prepared, keys, starts, target)
+        kept = keep and target.call("keep", keep, first_chain(starts))
+        return step_chains(prepared, keys, states, target), kept
 
     try:
         return captured(first_step) if is_transformed() else []

@@ -7,26 +7,21 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from manychains.adaptation.adaptive import detach
-from manychains.adaptation.burn_in import Arrival
-from manychains.adaptation.recipes import Context, attach
-from manychains.adaptation.scan import adapt_chains
-from manychains.core.cache import run_compiled
-from manychains.core.checks import check_callable, check_count, check_key
+from manychains.adaptation.traced import warm_chains
+from manychains.adaptation.warmup_kernel import detach, problems_of_warm_up
 from manychains.core.entry import entry_point
-from manychains.core.expense import expense
-from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, check_kernel
-from manychains.core.numerics import Array
-from manychains.core.problems import warn
-from manychains.core.pytrees import PyTree, find, is_traced
 from manychains.core.random import seed_from
-from manychains.core.scan import first_chain
 from manychains.core.starts import as_starts
-from manychains.core.target import Target
 from manychains.kernels.vector import usable
-from manychains.sampling.launch import Launch
+from manychains.sampling.starts import Starter
 from manychains.sampling.transformed import refusing_warm_up
+from manychains.tracing.cache import run_compiled
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import check_callable, check_count, check_key
+from manychains.utils.numerics import Array
+from manychains.utils.problems import warn
+from manychains.utils.pytrees import PyTree, is_traced
 
 
 @entry_point
@@ -63,36 +58,27 @@ def warm_up(
         check_callable("logdensity", logdensity, "logdensity(position)")
     starts = as_starts(starts)
     inspection = Inspection(data)
-    launch = Launch.of(starts, None, starts.chains, inspection.data, constraints)
+    starter = Starter.of(starts, None, starts.chains, inspection.data, constraints)
     settings = {"logdensity": logdensity, "steps": check_count("steps", steps)}
     with inspection:
-        kernel, positions, good = run_compiled(_warm_up, key, given, launch, **settings)
+        kernel, positions, good = run_compiled(_warm_up, key, given, starter, **settings)
     if (known := not is_traced(positions)) and not np.all(good):
         raise ValueError(
             f"chain {np.argmin(good)} found no position at which logdensity and its gradient are "
             "finite. Change starts, or declare the parameter's range with constraints="
         )
     warn(inspection.doubts)
-    for arrival in find(Arrival, kernel := jax.device_get(kernel)) if known else ():
-        warn([*arrival.doubts, *arrival.remarks])
+    if known:
+        warn(problems_of_warm_up(kernel := jax.device_get(kernel)))
     return refusing_warm_up((detach(kernel), positions), given, logdensity, starts, inspection.data)
 
 
 def _warm_up(
-    key: jax.Array, kernel: Kernel, launch: Launch, *, logdensity: Callable | None, steps: int
+    key: jax.Array, kernel: Kernel, starter: Starter, *, logdensity: Callable | None, steps: int
 ) -> tuple[Kernel, PyTree, Array]:
-    kernel, launch = jax.lax.stop_gradient((kernel, launch))
+    kernel, starter = jax.lax.stop_gradient((kernel, starter))
     # With the key that `run_chains` is given too, the two would take the same steps.
     seed = seed_from(jax.random.fold_in(key, steps))
-    starts, target = launch.place(seed, kernel, logdensity)
-    kernel = with_adapters(kernel, starts, target, logdensity is not None)
-    kernel, states = adapt_chains(seed, kernel, starts, target, steps)
-    positions = jax.vmap(lambda state: state.position)(states)
-    return jax.lax.stop_gradient((kernel, positions, usable(states, launch.chains)))
-
-
-def with_adapters(kernel: Kernel, starts: PyTree, target: Target, has_density: bool) -> Kernel:
-    """The prepared kernel for a warm-up that is traced."""
-    one = first_chain(starts)
-    cost = expense(target if has_density else None, one)
-    return attach(kernel, Context(*cost, traced=True)).prepare(one, target)
+    starts, target = starter.place(seed, kernel, logdensity)
+    kernel, chains = warm_chains(kernel, target, seed, starts, steps)
+    return jax.lax.stop_gradient((kernel, chains.positions, usable(chains.states, starter.chains)))

@@ -11,12 +11,12 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from manychains.core.calls import Call
 from manychains.core.constraints import Constraint, Integers, integers, real
-from manychains.core.evaluation import can_slip, known, outcome, slips_of_value
-from manychains.core.kernel import is_floating
-from manychains.core.pytrees import PyTree, leaf_names
-from manychains.core.tracing import equations
+from manychains.tracing.calls import Call
+from manychains.tracing.evaluation import can_slip, known, outcome, slips_of_value
+from manychains.tracing.jaxprs import equations
+from manychains.utils.numerics import is_floating
+from manychains.utils.pytrees import PyTree, leaf_names
 
 _REACH = 2**20  # from the start, within which the ends of an index's range are looked for
 _FRACTION = 0.37  # any will do that is not a half, at which rounding ties

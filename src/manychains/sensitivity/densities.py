@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from manychains.core.pytrees import PyTree
 from manychains.core.target import Target
 from manychains.kernels.metropolis import Metropolis
 from manychains.kernels.metropolis_hastings import Independence, MetropolisHastings
 from manychains.kernels.random_walk import RandomWalk
+from manychains.utils.pytrees import PyTree
 
 
 def has_density(kernel: Metropolis) -> bool:

@@ -5,13 +5,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from manychains.core.arrays import as_arrays
-from manychains.core.discontinuities import Edges, with_edges
-from manychains.core.pytrees import PyTree, pytree
 from manychains.core.target import Target
 from manychains.independent import tails
 from manychains.independent.estimates import Estimate, describe
 from manychains.independent.functions import as_columns, like
+from manychains.tracing.discontinuities import Edges, with_edges
+from manychains.utils.arrays import as_arrays
+from manychains.utils.problems import Problem
+from manychains.utils.pytrees import PyTree, pytree
 
 
 @pytree
@@ -36,7 +37,7 @@ def mean_of(
     example: PyTree,
     centre: jax.Array,
     offsets: jax.Array,
-    doubts: dict[str, jax.Array],
+    doubts: dict[Problem, jax.Array],
     *edges: Edges,
 ) -> Mean:
     """Each row of `offsets` is a replicate less `centre`. Columns are arranged as `example`."""

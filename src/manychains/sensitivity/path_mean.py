@@ -7,32 +7,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from manychains.core.cache import run_compiled
-from manychains.core.checks import (
+from manychains.core.advance import START
+from manychains.core.constraints import Constraint
+from manychains.core.entry import entry_point
+from manychains.core.kernel import Kernel, check_kernel, map_kernels
+from manychains.core.random import seed_from
+from manychains.core.starts import as_starts
+from manychains.sampling.starts import Starter
+from manychains.sensitivity.means import Mean, as_row, mean_of
+from manychains.sensitivity.paths import CHAINS, WALLED, Path, follow, with_score
+from manychains.sensitivity.scoring import check_scorable
+from manychains.tracing.cache import run_compiled
+from manychains.tracing.discontinuities import moving_jumps, moving_support
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import (
     check_callable,
     check_choice,
     check_count,
     check_key,
     check_positive,
 )
-from manychains.core.constraints import Constraint
-from manychains.core.discontinuities import moving_jumps, moving_support
-from manychains.core.entry import entry_point
-from manychains.core.inspection import Inspection
-from manychains.core.kernel import Kernel, check_kernel, map_kernels
-from manychains.core.pytrees import PyTree
-from manychains.core.random import seed_from
-from manychains.core.scan import START, first_chain
-from manychains.core.starts import as_starts
-from manychains.independent.estimates import reported
-from manychains.sampling.launch import Launch
-from manychains.sensitivity.means import Mean, as_row, mean_of
-from manychains.sensitivity.paths import CHAINS, WALLED, Path, follow, with_score
-from manychains.sensitivity.scoring import check_scorable
+from manychains.utils.problems import Problem, reported
+from manychains.utils.pytrees import PyTree, first_chain
 
-_BAD_START = (
+_BAD_START = Problem(
+    "not_finite",
     "logdensity is NaN or infinite at some of the starts, so the gradient may be NaN. Start every "
-    "chain inside the support."
+    "chain inside the support.",
 )
 
 
@@ -98,7 +99,7 @@ def path_mean(
             _path_mean,
             key,
             kernel,
-            Launch.of(starts, None, starts.chains, inspection.data, constraints),
+            Starter.of(starts, None, starts.chains, inspection.data, constraints),
             temperatures,
             f=f,
             logdensity=logdensity,
@@ -111,7 +112,7 @@ def path_mean(
 def _path_mean(
     key: jax.Array,
     kernel: Kernel,
-    launch: Launch,
+    starter: Starter,
     temperatures: jax.Array | None,
     *,
     f: Callable,
@@ -120,9 +121,9 @@ def _path_mean(
     estimator: str | None,
 ) -> Mean:
     seed = seed_from(key)
-    kernel, starts, target = launch.begin(seed, kernel, logdensity)
+    kernel, starts, target = starter.begin(seed, kernel, logdensity)
     numbers = jnp.append(START, jnp.arange(steps, dtype=jnp.uint32))
-    keys = jax.vmap(lambda step: launch.keys(seed, step), out_axes=1)(numbers)
+    keys = jax.vmap(lambda step: starter.keys(seed, step), out_axes=1)(numbers)
 
     def run(keys: jax.Array, start: PyTree) -> Path:
         return follow(kernel, keys, start, target, estimator, temperatures)

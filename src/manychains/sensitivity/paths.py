@@ -6,19 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from manychains.core.derivatives import refuse_derivative, slope_only
 from manychains.core.kernel import Kernel
-from manychains.core.pytrees import PyTree, find
 from manychains.core.random import with_suitable_key
 from manychains.core.target import Target
 from manychains.kernels.guarded import PROPOSAL
 from manychains.kernels.parallel_tempering import temper
 from manychains.sensitivity.scoring import Tally, scored
+from manychains.tracing.derivatives import refuse_derivative, slope_only
+from manychains.utils.problems import Problem
+from manychains.utils.pytrees import PyTree, find
 
 CHAINS = "chains"  # the name of the axis over which `with_score` must be mapped
-WALLED = (
+WALLED = Problem(
+    "support_wall",
     "Some proposals left the support. If the density drops to zero there at a wall, the gradient "
-    'misses how often they cross it. Declare constraints=, or use estimator="score".'
+    'misses how often they cross it. Declare constraints=, or use estimator="score".',
 )
 _SECOND_ORDER = (
     "only the first derivative of a finite run is unbiased. Higher ones miss the kink in the "

@@ -7,38 +7,40 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
 
-from manychains.core.arrays import as_arrays
-from manychains.core.cache import run_compiled
-from manychains.core.checks import check_callable
 from manychains.core.described import described_by
-from manychains.core.discontinuities import evenly_spaced, moving_jumps, moving_support
 from manychains.core.entry import entry_point
-from manychains.core.inspection import Inspection
-from manychains.core.pytrees import PyTree
-from manychains.core.scan import first_chain
 from manychains.core.target import Target
-from manychains.independent.estimates import reported
 from manychains.independent.functions import split_evenly
 from manychains.independent.imported import positions_in
 from manychains.sensitivity.means import Mean, as_row, mean_of
 from manychains.sensitivity.reweighting import reweighted_sums
+from manychains.tracing.cache import run_compiled
+from manychains.tracing.discontinuities import evenly_spaced, moving_jumps, moving_support
+from manychains.tracing.inspection import Inspection
+from manychains.utils.arrays import as_arrays
+from manychains.utils.checks import check_callable
+from manychains.utils.problems import Problem, reported
+from manychains.utils.pytrees import PyTree, first_chain
 
 _LEAST_REPLICATES = 32  # which give a standard error to about an eighth of itself
 # Stretches that are shorter than the chains' memory count as about one effective draw each, so
 # they fall well below this. Its own error leaves a run with 400 effective draws well above it.
 _LEAST_ESS = 100
 
-_FEW_DRAWS = (
+_FEW_DRAWS = Problem(
+    "low_ess",
     f"The draws are worth fewer than {_LEAST_ESS} independent ones, or the chains disagree, so "
-    "the standard error is unreliable, and derivatives more so. Take more draws."
+    "the standard error is unreliable, and derivatives more so. Take more draws.",
 )
-_FLAT = (
+_FLAT = Problem(
+    "constant",
     "f is the same at every draw, so neither its standard error nor its covariance with the "
-    "density says anything. Unless it is constant, the draws missed the region that matters."
+    "density says anything. Unless it is constant, the draws missed the region that matters.",
 )
-_FOREIGN = (
+_FOREIGN = Problem(
+    "wrong_density",
     "logdensity is NaN or infinite at some of the draws, so they are not draws from it. Give the "
-    "density and the data that they were sampled with."
+    "density and the data that they were sampled with.",
 )
 
 
@@ -110,7 +112,7 @@ def _posterior_mean(
     draws: PyTree, data: PyTree, *, f: Callable, logdensity: Callable, keep: Callable | None = None
 ) -> Mean:
     chains, length = jax.tree.leaves(draws)[0].shape[:2]
-    draws, target = lax.stop_gradient(_flat(draws)), Target.binder(logdensity)(data)
+    draws, target = lax.stop_gradient(_flat(draws)), Target.of(logdensity, data)
 
     def of_values(x: PyTree) -> PyTree:
         return target.call("f", f, target.call("keep", keep, x))  # type: ignore[arg-type]

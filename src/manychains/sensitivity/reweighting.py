@@ -9,12 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from manychains.core.derivatives import slope_only
-from manychains.core.expense import expense
-from manychains.core.pytrees import PyTree
-from manychains.core.scan import first_chain
 from manychains.core.target import Target
 from manychains.independent.functions import batch_size, split_evenly
+from manychains.tracing.derivatives import slope_only
+from manychains.tracing.expense import expense
+from manychains.utils.pytrees import PyTree, first_chain
 
 _BATCH_BYTES = 2**20  # in one array of a batch, which then stays in a core's cache
 

@@ -10,10 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from manychains.core.derivatives import captured, is_differentiated
 from manychains.core.info import Info
-from manychains.core.kernel import Kernel, State, is_floating, map_kernels
-from manychains.core.pytrees import PyTree, pytree, static
+from manychains.core.kernel import Kernel, State, map_kernels
 from manychains.core.random import uniforms
 from manychains.core.target import Target
 from manychains.kernels.combinators import Block, Cycle, Mixture, Nested
@@ -33,6 +31,9 @@ from manychains.kernels.one_at_a_time import OneAtATime
 from manychains.kernels.random_walk import RandomWalk
 from manychains.kernels.riemannian_hmc import RiemannianHMC
 from manychains.sensitivity.densities import check_density, has_density, log_proposal, log_walk
+from manychains.tracing.derivatives import captured, is_differentiated
+from manychains.utils.numerics import is_floating
+from manychains.utils.pytrees import PyTree, pytree, static
 
 
 @pytree

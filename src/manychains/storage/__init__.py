@@ -1,1 +1,1 @@
-"""Runs on disk. docs/storage-format.md describes the format."""
+"""Where draws are kept: in memory, in running sums, or on disk (docs/storage-format.md)."""

@@ -16,9 +16,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from manychains.runtime.store import Contents
-from manychains.storage import export
+from manychains.interop import arviz_layout
 from manychains.storage.files import replacing, sync_folder, write_json
+from manychains.storage.store import Contents
 from manychains.storage.structure import contents_from_json, example
 
 _CHUNK_BYTES = 2**19
@@ -31,7 +31,9 @@ def plan_arrays(
     """For the manifest: where each leaf goes, in chunks of so many chains and draws."""
     trees = example(contents.kept), example(contents.stats)
     plan, taken = [], {path.casefold() for path in used}
-    for group, tree, names in zip(export.GROUPS, trees, export.variable_names(*trees), strict=True):
+    for group, tree, names in zip(
+        arviz_layout.GROUPS, trees, arviz_layout.variable_names(*trees), strict=True
+    ):
         for name, leaf in zip(names, jax.tree.leaves(tree), strict=True):
             # A name becomes a folder, on a file system that may not tell A from a.
             name = re.sub(r'[\\:*?"<>|\x00-\x1f]|^[. ]|[. ]$|^$', "_", name)[:60]
@@ -91,7 +93,7 @@ class StoredArray:
                 {"name": "bytes", "configuration": {"endian": "little"}},
                 {"name": "zstd", "configuration": _ZSTD},
             ],
-            "dimension_names": export.dimensions(self.path.name, len(self.chunks)),
+            "dimension_names": arviz_layout.dimensions(self.path.name, len(self.chunks)),
             "attributes": {},
         }
 

@@ -10,18 +10,21 @@ import jax
 import numpy as np
 
 from manychains.core.info import Info
-from manychains.core.pytrees import PyTree
 from manychains.diagnostics import summary
 from manychains.diagnostics.streaming import Digest
 from manychains.diagnostics.totals import Totals
-from manychains.diagnostics.verdict import Evidence
+from manychains.diagnostics.verdict import Measures
+from manychains.interop.arviz_layout import GROUPS
 from manychains.runtime.devices import Hosts
-from manychains.runtime.store import Contents, Store
+from manychains.runtime.placement import Placement
 from manychains.storage.arrays import StoredArray, blank, stored_arrays
-from manychains.storage.export import GROUPS
 from manychains.storage.files import sync_folder, write_json
+from manychains.storage.folder import Folder, Save
+from manychains.storage.store import Contents, Store
+from manychains.storage.sums import SavedSums
+from manychains.utils.pytrees import PyTree
 
-BLOCK_BYTES = 2**25
+STORE_PARTS = "store", "sketch"  # of a save
 _LOADED_BYTES = 2**26  # a smaller run is handed over as NumPy arrays
 _RANKED_DRAWS = 2**20  # ranks need all of a parameter's draws at once, so more are streamed
 _WRITERS = 4  # threads, which mostly wait for the disk
@@ -80,16 +83,16 @@ class DiskStore(Store):
             return self._stretch(0, length)
         return self._arrange([array.open(length) for array in self.arrays])
 
-    def evidence(self, length: int) -> Evidence:
+    def measures(self, length: int) -> Measures:
         if not length:
-            return self._no_evidence()
+            return self._no_measures()
         if length * self.contents.chains > _RANKED_DRAWS:
-            return Evidence.of_digest(self._digested(length), self.contents.names)
+            return Measures.of_digest(self._digested(length), self.contents.names)
         (draws, stats), totals = self.read(length), Totals()
         for start in range(0, length, self.block):
             totals.add({name: stat[:, start : start + self.block] for name, stat in stats.items()})
         table = summary(draws, circular=self.contents.angles)
-        return Evidence(table, totals, lambda: summary(stats["logdensity"]))
+        return Measures(table, totals, lambda: summary(stats["logdensity"]))
 
     def _digested(self, length: int) -> Digest:
         whole = length - length % self.block
@@ -144,3 +147,22 @@ class DiskStore(Store):
             members[array.path.relative_to(self.root).as_posix()] = array.metadata(self.length)
         listed = {"kind": "inline", "must_understand": False, "metadata": members}
         write_json(self.root / "zarr.json", group | {"consolidated_metadata": listed})
+
+
+def open_store(
+    folder: Folder,
+    manifest: dict[str, Any],
+    save: Save | None,
+    contents: Contents,
+    placement: Placement | None = None,
+) -> Store:
+    """The stored draws or sums, as far as `save` counts them. New draws will hold `contents`."""
+    hosts = Hosts() if placement is None else placement.hosts
+    if manifest["settings"]["keep_draws"]:
+        store: Store = DiskStore(contents, hosts, folder.draws, manifest)
+    else:
+        store = SavedSums(contents, hosts, placement)
+    if save is not None:
+        store.resume(save.progress["draws"], save.parts["store"])
+        store.sketch.resume(store.length, save.parts["sketch"])
+    return store

@@ -11,16 +11,17 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from manychains.core.optional import require
-from manychains.core.precision import Precision
 from manychains.storage import locks
 from manychains.storage.files import UNFINISHED, replacing, sync_folder, write_json
-from manychains.storage.software import software
+from manychains.storage.migration import upgraded_manifest, upgraded_progress, upgraded_verdict
+from manychains.utils.checks import require
+from manychains.utils.problems import codes_of, with_codes
 
-# Raise the version for any change that an earlier release would misread, upgrade older manifests
-# in `Folder.manifest`, and add runs of the new version to tests/batch/stored.
+# Raise the version for any change that an earlier release would misread, upgrade older runs in
+# `migration`, and add runs of the new version to tests/batch/stored.
 FORMAT, VERSION = "manychains run", 1
 _SAVES_KEPT = 2
+_PROBLEMS = "doubts", "remarks", "history"  # the lists of them in a save
 _DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, ValueError, FileNotFoundError)
 
 
@@ -68,28 +69,7 @@ class Folder:
                 f"{self} is in version {manifest['version']} of the format, and this release "
                 f"reads up to {VERSION}. Upgrade manychains"
             )
-        return manifest
-
-    def grouping(self) -> tuple[int, int | None, bool | None] | None:
-        """The stored run's number of chains; and, if this software chose them, that of a group and
-        whether it runs `on_device`."""
-        self.check_vacant()
-        if (manifest := self.manifest()) is None:
-            return None
-        chains = manifest["settings"]["chains"]
-        if manifest["software"] != software():
-            return chains, None, None
-        return chains, manifest["group_size"], manifest.get("on_device", False)
-
-    def precision(self) -> Precision | None:
-        """In which the stored run was computed, if there is one."""
-        if (manifest := self.manifest()) is None:
-            return None
-        if not manifest["settings"]["float64"]:
-            return Precision.SINGLE
-        # Runs from before 0.3 computed in 32 bits with what they were given so.
-        narrow = any(x.startswith(("float32[", "int32[")) for x in manifest["inputs"].values())
-        return Precision.AS_GIVEN if narrow else Precision.DOUBLE
+        return upgraded_manifest(manifest)
 
     def check_vacant(self) -> None:
         """Refuse to begin a run among files that are not ours."""
@@ -135,7 +115,9 @@ class Folder:
         saves, step = self.path / "saves", save.progress["step"]
         saves.mkdir(exist_ok=True)
         arrays = {f"{p}/{k}": x for p, part in save.parts.items() for k, x in part.items()}
-        arrays["progress"] = np.frombuffer(json.dumps(save.progress).encode(), np.uint8)
+        codes = codes_of(problem for name in _PROBLEMS for problem in save.progress[name])
+        progress = json.dumps(save.progress | {"codes": codes})
+        arrays["progress"] = np.frombuffer(progress.encode(), np.uint8)
         with replacing(saves / f"{step:010d}.npz") as file:
             np.savez(file, **arrays)  # type: ignore[arg-type]
         sync_folder(saves)
@@ -162,7 +144,7 @@ class Folder:
                     arrays = np.load(file, allow_pickle=False)
                     if arrays.zip.testzip() is not None:
                         continue
-                    progress = json.loads(arrays["progress"].tobytes())
+                    progress = self._read_progress(arrays["progress"].tobytes())
                     return Save(progress, {part: under(part, arrays) for part in parts})
         raise ValueError(f"every save in {self.path / 'saves'} is damaged; restore it from a copy")
 
@@ -172,12 +154,18 @@ class Folder:
     def last_verdict(self) -> dict[str, Any]:
         """The stored verdict, which may be of an earlier step. Empty unless it is whole."""
         with contextlib.suppress(*_DAMAGE, TypeError):
-            return dict(json.loads((self.path / "summary.json").read_bytes()))
+            return upgraded_verdict(json.loads((self.path / "summary.json").read_bytes()))
         return {}
 
     def has_ended(self) -> bool:
         """Whether a call has returned the run's draws, other than for lack of time."""
         return self.last_verdict().get("stopped_by", "max_seconds") != "max_seconds"
+
+    def _read_progress(self, text: bytes) -> dict[str, Any]:
+        progress = upgraded_progress(json.loads(text), self.manifest() or {}, self.last_verdict())
+        return progress | {
+            name: with_codes(progress[name], progress["codes"]) for name in _PROBLEMS
+        }
 
     def _saves(self) -> list[Path]:
         return sorted((self.path / "saves").glob("[0-9]" * 10 + ".npz"), reverse=True)

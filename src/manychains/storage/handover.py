@@ -5,18 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from manychains.runtime.driver import Chains
-from manychains.storage import probes
 from manychains.storage.arrays import plan_arrays, stored_arrays
 from manychains.storage.folder import Save
 from manychains.storage.software import in_words
 from manychains.storage.structure import contents_from_json
+from manychains.utils.problems import Problem
 
 Manifest = dict[str, Any]
 _BREADTH = {"b": 0, "i": 1, "u": 1, "f": 2}  # an array holds the numbers of any narrower kind
 
 
-def obstacles(stored: Manifest, given: Manifest, chains: Chains, save: Save | None) -> list[str]:
+def obstacles(stored: Manifest, given: Manifest, save: Save | None) -> list[str]:
     """Why draws from this call might not belong with the stored ones."""
     old, new = _statistics(stored), _statistics(given)
     found = [
@@ -26,7 +25,6 @@ def obstacles(stored: Manifest, given: Manifest, chains: Chains, save: Save | No
     ]
     if save is None:
         return found
-    found += [f"{x} has other values at the saved positions" for x in probes.changed(chains, save)]
     stepped_alike = stored["functions"]["step"] == given["functions"]["step"]
     has_code = stored["kernel_has_code"] or given["kernel_has_code"]
     if not stepped_alike and has_code and save.progress["draws"]:
@@ -61,11 +59,13 @@ def fill_in(root: Path, stored: Manifest, adopted: Manifest, length: int) -> Non
             array.write_blanks(length)
 
 
-def remark(save: Save) -> str:
-    return (
+def remark(save: Save) -> Problem:
+    return Problem(
+        "software_changed",
         f"The run changed software after {save.progress['draws']:,} draws of each chain, until "
         f"when it was {in_words(save.progress['software'])}. It went on from the saved positions "
-        "after a fresh warm-up. The draws all have one target, but no single call repeats them."
+        "after a fresh warm-up. The draws all have one target, but no single call repeats them.",
+        "caution",
     )
 
 

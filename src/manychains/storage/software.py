@@ -1,13 +1,13 @@
 """The software that makes a run. The kernels' saved state means something to it alone."""
 
 import functools
-import hashlib
 import importlib.metadata
-from pathlib import Path
 
 import jax
 
-_SAMPLER = "core", "kernels", "adaptation", "runtime", "storage", "sampling"
+# Raise this when a kernel's or an adapter's saved state changes its meaning, or a key its draws,
+# between releases. A run that was saved with another goes on from its positions alone.
+_STATE_VERSION = 1
 
 
 def software() -> dict[str, str]:
@@ -21,9 +21,5 @@ def in_words(used: dict[str, str]) -> str:
 
 @functools.cache
 def _installed() -> dict[str, str]:
-    """The source is hashed because two checkouts may share a version and not their kernels."""
-    package, digest = Path(__file__).parents[1], hashlib.sha256()
-    for path in sorted(path for name in _SAMPLER for path in (package / name).rglob("*.py")):
-        digest.update(path.read_bytes())
     versions = {name: importlib.metadata.version(name) for name in ("manychains", "jax")}
-    return versions | {"source": digest.hexdigest()[:8]}
+    return versions | {"source": f"state {_STATE_VERSION}"}

@@ -7,19 +7,18 @@ import jax
 import numpy as np
 
 from manychains.core.layout import Layout
-from manychains.core.pytrees import PyTree
-from manychains.runtime.store import Contents
+from manychains.storage.store import Contents
+from manychains.utils.pytrees import PyTree
 
 
 def contents_to_json(contents: Contents) -> dict[str, Any]:
     kept, stats = (_describe(example(layout)) for layout in (contents.kept, contents.stats))
-    angles = {"angles": contents.angles} if contents.angles else {}
-    return {"chains": contents.chains, "draws": kept, "stats": stats} | angles
+    return {"chains": contents.chains, "draws": kept, "stats": stats, "angles": contents.angles}
 
 
 def contents_from_json(stored: dict[str, Any]) -> Contents:
     kept, stats = (Layout.of(_build(stored[name])) for name in ("draws", "stats"))
-    return Contents(stored["chains"], kept, stats, angles=tuple(stored.get("angles", ())))
+    return Contents(stored["chains"], kept, stats, angles=tuple(stored["angles"]))
 
 
 def example(layout: Layout) -> PyTree:

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from manychains.diagnostics.histogram import Grid
-from manychains.diagnostics.streaming import Digest, Moments, Sums
+from manychains.diagnostics.streaming import Digest, Moments
 from manychains.diagnostics.totals import Totals
-from manychains.runtime.store import SummingStore
 from manychains.storage.arrays import blank
 from manychains.storage.folder import under
+from manychains.storage.store import SummingStore
+from manychains.utils.numerics import on_host
 
 
 class SavedSums(SummingStore):
@@ -19,7 +20,7 @@ class SavedSums(SummingStore):
         digest, (draws, stats) = self.digest, self.contents.view(self.rows, self.filled)
         parts: dict[str, dict] = {
             "draws": _named(digest.draws),
-            "heights": _named(digest.heights),
+            "heights": _named(digest.logdensity),
             "totals": {"latest": digest.totals.latest},
             "sums": digest.totals.sums,
             "reports": digest.totals.reports,
@@ -46,14 +47,14 @@ class SavedSums(SummingStore):
         totals.add(pending)
 
 
-def _named(sums: Sums) -> dict:
-    moments = sums.on_host()
+def _named(moments: Moments) -> dict:
+    sums, counts = on_host((moments.sums, moments.counts))
     named: dict = {"count": moments.count, "width": moments.width}
-    named |= {"origin": moments.origin, "sums": moments.sums[:2]}
+    named |= {"origin": moments.origin, "sums": sums[:2]}
     if (grid := moments.grid) is None:
         return named
     named |= {"centre": grid.centre, "scale": grid.scale, "cuts": grid.cuts}
-    return named | {"tails": moments.sums[2:], "counts": moments.counts}
+    return named | {"tails": sums[2:], "counts": counts}
 
 
 def _moments(named: dict[str, np.ndarray]) -> Moments:

@@ -12,25 +12,25 @@ import numpy as np
 from scipy.special import ndtri
 
 from manychains.core.constraints import positive
-from manychains.core.problems import unannounced
 from manychains.kernels.mala import mala
 from manychains.kernels.nuts import nuts
 from manychains.kernels.random_walk import random_walk
 from manychains.kernels.slice_sampler import slice_sampler
 from manychains.sampling.sample import sample
+from manychains.utils.problems import unannounced
 
 _FALSE_ALARM = 1e-4  # of one check
 _DRAWS = 1000
 
 
-class Problem(NamedTuple):
+class Trial(NamedTuple):
     """Arguments of `sample`, and a function of the position and data with mean 0 and variance 1."""
 
     options: dict[str, Any]
     standardised: Callable
 
 
-def _products() -> Problem:
+def _products() -> Trial:
     """A normal far from 0, which matrix products of three digits would ruin."""
     rng = np.random.default_rng(0)
     root, mean = np.eye(40) + rng.normal(0, 0.1, (40, 40)), rng.normal(0, 500, 40)
@@ -42,10 +42,10 @@ def _products() -> Problem:
         return -jnp.sum((data[0] @ x - data[1]) ** 2) / 2
 
     options = {"logdensity": logdensity, "init": mean, "data": (root, root @ mean, mean)}
-    return Problem(options, standardised)
+    return Trial(options, standardised)
 
 
-def _funnel() -> Problem:
+def _funnel() -> Trial:
     def standardised(x: dict, _: None) -> jax.Array:
         return jnp.append(x["effects"] * jnp.exp(-1.5 * x["scale"]), x["scale"])
 
@@ -53,15 +53,15 @@ def _funnel() -> Problem:
         return -jnp.sum(standardised(x, None) ** 2) / 2 - 1.5 * x["scale"] * len(x["effects"])
 
     init = {"scale": 0.0, "effects": np.zeros(9)}
-    return Problem({"logdensity": logdensity, "init": init}, standardised)
+    return Trial({"logdensity": logdensity, "init": init}, standardised)
 
 
-def _gamma(**options: Any) -> Problem:
+def _gamma(**options: Any) -> Trial:
     model = {"logdensity": lambda x: jnp.sum(3 * jnp.log(x) - x), "init": np.ones(3)}
-    return Problem(model | {"constraints": positive} | options, lambda x, _: (x - 4) / 2)
+    return Trial(model | {"constraints": positive} | options, lambda x, _: (x - 4) / 2)
 
 
-CHECKS: dict[str, Callable[[], Problem]] = {
+CHECKS: dict[str, Callable[[], Trial]] = {
     "products": _products,
     "funnel": _funnel,
     "streamed": lambda: _gamma(keep_draws=False),

@@ -11,15 +11,17 @@ from jax import lax
 
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, map_kernels
-from manychains.core.pytrees import PyTree, find, static
 from manychains.core.target import Target
 from manychains.kernels.parallel_tempering import ParallelTempering
 from manychains.kernels.pseudo_marginal import PseudoMarginal
+from manychains.utils.problems import Problem
+from manychains.utils.pytrees import PyTree, find, static
 
 _SETTLING = 20  # updates beforehand, for each step of the test
-UNSETTLED = (
+UNSETTLED = Problem(
+    "test_too_harsh",
     "The kernel's hot replicas or likelihood estimate cannot be drawn exactly, and if they are "
-    "slow to settle, a right kernel can fail. Raise steps: a real fault will not fade."
+    "slow to settle, a right kernel can fail. Raise steps: a real fault will not fade.",
 )
 
 

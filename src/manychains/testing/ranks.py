@@ -8,15 +8,10 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from manychains.core.cache import run_compiled
-from manychains.core.checks import check_callable, check_choice, check_count, check_key
 from manychains.core.entry import entry_point
-from manychains.core.inspection import Inspection
-from manychains.core.pytrees import PyTree
-from manychains.core.random import fast_key
+from manychains.core.random import fast_key, host_seed
 from manychains.particles.moves import in_chunks
 from manychains.sampling.fits import Fits
-from manychains.sampling.sample import host_seed
 from manychains.testing.verdicts import (
     Verdict,
     as_source,
@@ -26,6 +21,11 @@ from manychains.testing.verdicts import (
     named_columns,
     watch,
 )
+from manychains.tracing.cache import run_compiled
+from manychains.tracing.inspection import Inspection
+from manychains.utils.checks import check_callable, check_choice, check_count, check_key
+from manychains.utils.problems import Problem
+from manychains.utils.pytrees import PyTree
 
 _FITS_AT_ONCE = 500
 _THINNING, _MOST_RANKED = 3, 100  # autocorrelation times between ranked draws; and how many
@@ -68,7 +68,7 @@ def calibration(
     check_callable("fit", fit, "fit(key, data)")
     check_callable("simulate", simulate, "simulate(key, position)")
     functions: dict = {"simulate": simulate, "statistics": check_statistics(statistics)}
-    doubts: list[str] = []
+    doubts: list[Problem] = []
     with Inspection() as inspection:
         if check_choice("each", each, (True, False)):
             results, doubts = _run_each(key, source, fit, n=n, **functions)
@@ -91,9 +91,10 @@ def calibration(
         p_values[f"shape of {name}"] = stats.kstest(ranks, "uniform").pvalue
         if _are_dependent(stats.rankdata(values, axis=1)):
             dependent.append(name)
-    harsh = (
+    harsh = Problem(
+        "test_too_harsh",
         f"Successive draws of {', '.join(dependent[:5])} are correlated, which can fail a right "
-        "method. Thin them in fit, or return the last draw of separate chains."
+        "method. Thin them in fit, or return the last draw of separate chains.",
     )
     return conclude(p_values, [*inspection.doubts, *doubts, *([harsh] if dependent else [])])
 
@@ -135,7 +136,7 @@ def _run_each(
     simulate: Callable,
     statistics: Callable | None,
     n: int,
-) -> tuple[PyTree, list[str]]:
+) -> tuple[PyTree, list[Problem]]:
     """What `_run` gives, and any doubt about the fits."""
     key, fit_key = jax.random.split(key)
     positions, data = run_compiled(_simulate, key, source, simulate=simulate, n=n)
@@ -147,7 +148,10 @@ def _run_each(
     )
     stride = int(chains * length / min(least / _THINNING, _MOST_RANKED)) + 1
     draws = jax.tree.map(lambda x: x[:, :, ::stride].reshape(n, -1, *x.shape[3:]), fits.draws)
-    doubt = f"{n - fits.converged.sum():,} of the {n:,} fits did not converge; see their problems."
+    doubt = Problem(
+        "fits_unconverged",
+        f"{n - fits.converged.sum():,} of the {n:,} fits did not converge; see their problems.",
+    )
     results = run_compiled(_watch_each, positions, data, draws, statistics=statistics)
     return results, [] if fits.converged.all() else [doubt]
 

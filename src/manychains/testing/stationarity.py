@@ -10,15 +10,10 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from manychains.core.arrays import as_data
-from manychains.core.cache import run_compiled
-from manychains.core.checks import check_callable, check_count, check_key
+from manychains.core.advance import START, init_chains, step_chains
 from manychains.core.entry import entry_point
-from manychains.core.inspection import Inspection
 from manychains.core.kernel import Kernel, check_kernel
-from manychains.core.pytrees import PyTree, find
 from manychains.core.random import chain_keys, fast_key, seed_from
-from manychains.core.scan import START, first_chain, init_chains, step_chains
 from manychains.core.target import Target
 from manychains.kernels.roles import promote, roles_of
 from manychains.kernels.sgld import SGLD
@@ -34,6 +29,12 @@ from manychains.testing.verdicts import (
     overall,
     watch,
 )
+from manychains.tracing.cache import run_compiled
+from manychains.tracing.inspection import Inspection
+from manychains.utils.arrays import as_data
+from manychains.utils.checks import check_callable, check_count, check_key
+from manychains.utils.problems import Problem
+from manychains.utils.pytrees import PyTree, find, first_chain
 
 _LEAST_REPLICATES = 100
 _MOST_PAIRS = 500
@@ -156,9 +157,10 @@ def _test(
         for name, column in named_columns(before[:1], axes=1).items()
         if np.ptp(column) and np.sum(np.abs(end[name] - column) > 1e-4 * column.std()) < 30
     ]
-    blind = (
+    blind = Problem(
+        "stuck",
         f"The kernel hardly moved {', '.join(still[:5])}, so the test says little about that. "
-        "Change the kernel's settings, or raise steps."
+        "Change the kernel's settings, or raise steps.",
     )
     p_values, problems = _compare(start, end), [*inspection.doubts, *([blind] if still else [])]
     if hidden.settling(kernel, steps) and overall(p_values) < 1e-3:

@@ -6,18 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from manychains.core.arrays import as_arrays
-from manychains.core.calls import call
-from manychains.core.checks import check_callable
-from manychains.core.problems import warn
-from manychains.core.pytrees import PyTree, pytree, scalar_names, static
 from manychains.core.random import with_suitable_key
 from manychains.core.target import Target
 from manychains.particles.priors import as_prior
+from manychains.tracing.calls import call
+from manychains.utils.arrays import as_arrays
+from manychains.utils.checks import check_callable
+from manychains.utils.problems import Problem, Result, warn
+from manychains.utils.pytrees import PyTree, pytree, scalar_names, static
 
 
 @pytree
-class Verdict:
+class Verdict(Result):
     """The outcome of a test of a sampler.
 
     Attributes:
@@ -29,7 +29,7 @@ class Verdict:
 
     p_value: float
     p_values: dict[str, float]
-    problems: tuple[str, ...] = static()
+    problems: tuple[Problem, ...] = static()
 
     def __repr__(self) -> str:
         worst = min(self.p_values, key=self.p_values.__getitem__)
@@ -42,7 +42,7 @@ def overall(p_values: dict[str, float]) -> float:
     return min(1.0, len(p_values) * float(np.nan_to_num(list(p_values.values())).min()))
 
 
-def conclude(p_values: dict[str, float], problems: list[str]) -> Verdict:
+def conclude(p_values: dict[str, float], problems: list[Problem]) -> Verdict:
     p_values = {name: float(np.nan_to_num(p)) for name, p in p_values.items()}
     warn(problems)
     return Verdict(overall(p_values), p_values, tuple(problems))
@@ -80,7 +80,7 @@ def watch(statistics: Callable | None, position: PyTree, data: PyTree) -> dict[s
     """The user's own quantities, if any."""
     if statistics is None:
         return {}
-    values = Target.binder(None)(data).call("statistics", statistics, position)
+    values = Target.of(None, data).call("statistics", statistics, position)
     return {"statistics": as_arrays(values, "the result of statistics")}
 
 

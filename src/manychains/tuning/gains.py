@@ -12,10 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from manychains.core.derivatives import slope_only
 from manychains.core.kernel import Kernel
 from manychains.core.layout import Layout
-from manychains.core.pytrees import PyTree
 from manychains.core.random import with_suitable_key
 from manychains.core.target import Target
 from manychains.kernels.combinators import Block, Cycle, Mixture
@@ -23,9 +21,11 @@ from manychains.kernels.gradient import GradientKernel
 from manychains.kernels.metropolis import Metropolis, acceptance_probability, select
 from manychains.kernels.one_at_a_time import OneAtATime, given_others
 from manychains.sensitivity.paths import follow, with_score
+from manychains.tracing.derivatives import slope_only
 from manychains.tuning import proposals
 from manychains.tuning.objectives import Transition
 from manychains.tuning.settings import has_length
+from manychains.utils.pytrees import PyTree
 
 
 class Gain(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from manychains.core.pytrees import PyTree, pytree
+from manychains.utils.pytrees import PyTree, pytree
 
 
 @pytree

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from manychains.core.kernel import is_floating
 from manychains.core.target import Target
 from manychains.kernels.guarded import Guarded
 from manychains.kernels.mala import MALA
@@ -22,6 +21,7 @@ from manychains.sensitivity.densities import (
     log_walk,
 )
 from manychains.tuning.settings import has_length
+from manychains.utils.numerics import is_floating
 
 
 def propose(

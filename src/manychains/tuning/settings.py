@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from manychains.core.kernel import Kernel, is_floating
+from manychains.core.kernel import Kernel
 from manychains.kernels.combinators import Mixture
 from manychains.kernels.gradient import GradientKernel
 from manychains.kernels.hmc import HMC
 from manychains.kernels.metropolis import Metropolis
 from manychains.kernels.metropolis_hastings import Independence, MetropolisHastings
 from manychains.kernels.random_walk import RandomWalk
+from manychains.utils.numerics import is_floating
 
 _LOG_LIMIT = 30.0  # so that a factor neither overflows nor vanishes in float32
 

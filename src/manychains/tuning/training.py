@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,33 +10,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from manychains.core import scan
-from manychains.core.checks import (
+from manychains.core.advance import Chains, step_chains
+from manychains.core.entry import entry_point
+from manychains.core.kernel import Kernel, brief, check_kernel, map_kernels
+from manychains.core.layout import Layout
+from manychains.core.random import seed_from
+from manychains.core.target import Target, as_log_value
+from manychains.kernels.metropolis import select
+from manychains.kernels.random_walk import RandomWalk
+from manychains.runtime.driver import Clock
+from manychains.runtime.loops import Loop, Scan, Status, run_loop
+from manychains.runtime.progress import Progress
+from manychains.sampling.starts import Starter
+from manychains.sensitivity.paths import CHAINS
+from manychains.sensitivity.scoring import check_scorable
+from manychains.tracing.derivatives import refusing_derivative
+from manychains.tracing.inspection import Inspection
+from manychains.tuning.gains import Gain, Judge, PathJudge
+from manychains.tuning.objectives import OBJECTIVES, Transition
+from manychains.tuning.settings import free_settings, has_length, with_settings
+from manychains.utils.checks import (
     check_callable,
     check_choice,
     check_count,
     check_fraction,
     check_key,
 )
-from manychains.core.derivatives import refusing_derivative
-from manychains.core.entry import entry_point
-from manychains.core.inspection import Inspection
-from manychains.core.kernel import Kernel, brief, check_kernel, is_floating, map_kernels
-from manychains.core.layout import Layout
-from manychains.core.problems import warn
-from manychains.core.pytrees import PyTree, find, is_traced, pytree, static
-from manychains.core.random import seed_from
-from manychains.core.target import Target, as_log_value
-from manychains.kernels.metropolis import select
-from manychains.kernels.random_walk import RandomWalk
-from manychains.runtime.loops import Loop, Scan, Status
-from manychains.runtime.pacer import Pacer
-from manychains.sampling.launch import Launch
-from manychains.sensitivity.paths import CHAINS
-from manychains.sensitivity.scoring import check_scorable
-from manychains.tuning.gains import Gain, Judge, PathJudge
-from manychains.tuning.objectives import OBJECTIVES, Transition
-from manychains.tuning.settings import free_settings, has_length, with_settings
+from manychains.utils.numerics import is_floating
+from manychains.utils.problems import Problem, Result, reported
+from manychains.utils.pytrees import PyTree, find, first_chain, is_traced, pytree
 
 _CHAINS = 64
 _WEIGHT_RATE, _LOG_WEIGHT_LIMIT = 0.05, 10.0  # for the weight of the entropy
@@ -47,7 +49,7 @@ _NO_DERIVATIVE = (
 
 
 @pytree
-class Tuned:
+class Tuned(Result):
     """A trained `kernel`, and the `positions` where its chains ended.
 
     For each step, `losses` is minus the objective's mean over the chains, `acceptance` the mean
@@ -59,35 +61,35 @@ class Tuned:
     losses: Any
     acceptance: Any
     dropped: Any
-    _doubts: tuple[str, ...] = static(default=())
+    _doubts: dict[Problem, Any] = dataclasses.field(default_factory=dict)
 
-    @property
-    def problems(self) -> tuple[str, ...]:
-        """Why `kernel` may be a poor one, and what to try."""
-        found = [*self._doubts]
+    def _findings(self) -> Iterator[Problem]:
         if (rate := _ending(self.acceptance)) < 0.02:
-            found.append(
+            yield Problem(
+                "stuck",
                 f"The tuned kernel accepts only {rate:.2%} of its proposals. If the density drops "
                 "to zero at a wall, which its gradient does not show, declare constraints= or use "
-                'estimator="score". Otherwise start from a smaller scale, or learn more slowly.'
+                'estimator="score". Otherwise start from a smaller scale, or learn more slowly.',
             )
         elif rate > 0.98 and _ending(self.losses) < 2 * _ending(self.losses, before=4) < 0:
-            found.append(
+            yield Problem(
+                "undertrained",
                 "Nearly every proposal is accepted and the loss is still falling fast. Take more "
-                "steps, or raise the learning rate."
+                "steps, or raise the learning rate.",
             )
         elif rate > 0.95 and isinstance(self.kernel, RandomWalk):
-            found.append(
+            yield Problem(
+                "undertrained",
                 f"The tuned walk accepts {rate:.0%} of its proposals, so its scale is far too "
-                "small. Take more steps, or start from a larger scale."
+                "small. Take more steps, or start from a larger scale.",
             )
         if (share := _ending(self.dropped)) > 0.05:
-            found.append(
+            yield Problem(
+                "nan",
                 f"{share:.0%} of the gradients were NaN or infinite, and were dropped, so the "
                 "kernel may be far from the best. Check the derivatives of the objective and of "
-                "the proposal."
+                "the proposal.",
             )
-        return tuple(found)
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.losses) > 1:
@@ -156,7 +158,7 @@ def tune(
     True
     """
     key, kernel = check_key(key), check_kernel("kernel", kernel)
-    steps, pacer = check_count("steps", steps), Pacer(progress, max_seconds)
+    steps, clock = check_count("steps", steps), Clock(Progress(progress), max_seconds)
     check_callable("logdensity", logdensity, "logdensity(position)")
     if not callable(objective):
         check_choice("objective", objective, OBJECTIVES)
@@ -172,22 +174,23 @@ def tune(
                 "a length. Choose one of these, or leave it out"
             )
     inspection = Inspection(data)
-    launch = Launch.of(init, chains, _CHAINS, inspection.data, constraints)
+    starter = Starter.of(init, chains, _CHAINS, inspection.data, constraints)
     if horizon is not None:
         horizon, kernel = check_count("horizon", horizon), map_kernels(check_scorable, kernel)
         if objective == "entropy":
             raise ValueError('objective="entropy" judges one proposal; leave out horizon')
-        check_count("chains, with a horizon,", launch.chains, minimum=2)
+        check_count("chains, with a horizon,", starter.chains, minimum=2)
 
     def show(status: Status) -> None:
-        pacer.progress.update("tuning", int(status.steps), steps, f"loss {status.detail:.4g}")
+        clock.progress.update("tuning", int(status.steps), steps, f"loss {status.detail:.4g}")
 
-    with pacer, inspection:
-        result, started, done = pacer.run(
+    with clock, inspection:
+        result, started, done = run_loop(
             _tune,
+            clock,
             show,
             key,
-            launch,
+            starter,
             kernel,
             target_acceptance,
             logdensity=logdensity,
@@ -197,31 +200,29 @@ def tune(
             estimator=check_choice("estimator", estimator, (None, "pathwise", "score")),
             horizon=horizon,
         )
-    result = refusing_derivative(result, (launch, kernel, target_acceptance), _NO_DERIVATIVE)
-    if pacer.cut_short:
-        result = _cut_short(result, int(done), pacer.ending)
-    result = dataclasses.replace(result, _doubts=result._doubts + inspection.doubts)
-    if not is_traced(result):
-        if not np.all(started):
-            raise ValueError(
-                f"chain {np.argmin(started)} cannot start: logdensity is NaN or infinite there. "
-                "Change init"
-            )
-        warn(result.problems)
-    return result
+    result = refusing_derivative(result, (starter, kernel, target_acceptance), _NO_DERIVATIVE)
+    if clock.stopped_by:
+        result = _cut_short(result, int(done), clock.ending)
+    if not is_traced(result) and not np.all(started):
+        raise ValueError(
+            f"chain {np.argmin(started)} cannot start: logdensity is NaN or infinite there. "
+            "Change init"
+        )
+    return reported(result, *inspection.doubts)
 
 
 def _cut_short(result: Tuned, done: int, ending: str) -> Tuned:
     """Keep the history of the steps that were taken, and say why there are no more."""
-    doubt = (
+    doubt = Problem(
+        "cut_short",
         f"{ending}, after {done:,} of {len(result.losses):,} steps, so the kernel is only partly "
-        "trained. Raise max_seconds, or give this kernel to tune again."
+        "trained. Raise max_seconds, or give this kernel to tune again.",
     )
     history: dict[str, Any] = {
         name: jax.device_put(np.asarray(getattr(result, name))[:done])
         for name in ("losses", "acceptance", "dropped")
     }
-    return dataclasses.replace(result, **history, _doubts=(doubt,))
+    return dataclasses.replace(result, **history, _doubts={doubt: np.True_})
 
 
 def chain_gains(
@@ -233,7 +234,7 @@ def chain_gains(
     free: PyTree,
 ) -> tuple[Gain, PyTree]:
     """Each chain's gain, and its gradient with respect to the `free` settings."""
-    one = scan.first_chain(positions)
+    one = first_chain(positions)
     reals = jax.tree.map(lambda x: x if is_floating(x) else x.astype(float), one)
     layout = Layout.of(reals, target.constraints)
     judged = judge(layout, jax.vmap(layout.pack)(positions).mean(axis=0))
@@ -249,7 +250,7 @@ def chain_gains(
 
 def _tune(
     key: jax.Array,
-    launch: Launch,
+    starter: Starter,
     kernel: Kernel,
     target_acceptance: Any,
     *,
@@ -263,7 +264,7 @@ def _tune(
     import optax
 
     seed = seed_from(key)
-    kernel, starts, target = launch.begin(seed, kernel, logdensity)
+    kernel, starts, target = starter.begin(seed, kernel, logdensity)
     if not (free := free_settings(kernel)):
         raise ValueError(
             f"kernel has no setting that a gradient can train: {type(kernel).__name__} holds no "
@@ -291,7 +292,7 @@ def _tune(
     def train(carry: Any, step: jax.Array) -> Any:
         free, memory, states, log_weight = carry
         current = with_settings(kernel, free)
-        states, _ = scan.step_chains(current, launch.keys(seed, 2 * step), states, target)
+        states, _ = step_chains(current, starter.keys(seed, 2 * step), states, target)
         positions = jax.vmap(lambda state: state.position)(states)
         judge = functools.partial(judge_with, jnp.exp(log_weight))
 
@@ -305,7 +306,7 @@ def _tune(
             return loss, optax.tree_utils.tree_vdot(gradient, *tangents).astype(loss.dtype)
 
         def assess(free: PyTree) -> tuple[jax.Array, PyTree, Gain, jax.Array]:
-            keys = launch.keys(seed, 2 * step + 1)
+            keys = starter.keys(seed, 2 * step + 1)
             gains, slopes = chain_gains(judge, kernel, keys, positions, target, free)
             sound = jax.vmap(_all_finite)((gains, slopes))
             gain, slope = jax.tree.map(lambda rows: _mean_where(sound, rows), (gains, slopes))
@@ -327,7 +328,7 @@ def _tune(
         return (free, memory, states, log_weight), (loss, gain.acceptance / count, dropped)
 
     heights = jax.vmap(target)(starts)
-    states = scan.init_chains(kernel, launch.keys(seed, scan.START), starts, target)
+    states = Chains.start(kernel, target, seed, starts).states
     carry = free, optimizer.init(free), states, jnp.zeros((), heights.dtype)
     numbers = jnp.arange(steps, dtype=np.uint32)
 

@@ -1,0 +1,1 @@
+"""The search for coordinates in which a hierarchical posterior has no funnel."""

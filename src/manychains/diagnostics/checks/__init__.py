@@ -1,0 +1,1 @@
+"""The checks behind a verdict. Each yields the problems that it finds."""

@@ -1,0 +1,55 @@
+"""Compiling with XLA's options, and beside other work."""
+
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+from manychains.utils.context import jit_is_off
+from manychains.utils.pytrees import PyTree, T
+
+
+def signature(tree: PyTree) -> Hashable:
+    """What a compiled function depends on: the structure, shapes and dtypes."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = (x if hasattr(x, "dtype") else np.asarray(x) for x in leaves)
+    return structure, tuple((x.shape, x.dtype) for x in arrays)
+
+
+def compile_with(options: dict, lowered: jax.stages.Lowered) -> Callable:
+    try:
+        return lowered.compile(options)
+    except (
+        jax.errors.JaxRuntimeError
+    ):  # this XLA may have dropped an option, which is only for speed
+        return lowered.compile()
+
+
+def compiled_meanwhile(lowered: jax.stages.Lowered, options: dict) -> Callable:
+    """Compiling releases the GIL, so another core can do it until the first call."""
+    pool = ThreadPoolExecutor(1)
+    executable = pool.submit(compile_with, options, lowered)
+    pool.shutdown(wait=False)
+    return jax.disable_jit(False)(lambda *arguments: executable.result()(*arguments))
+
+
+def jit_with(options: dict, function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit` by way of `compile_with`."""
+    jitted, executables = jax.jit(function), dict[Hashable, Callable]()
+
+    def call(*arguments: PyTree) -> T:
+        if jit_is_off():
+            return function(*arguments)
+        if (key := (signature(arguments), jax.default_device.value)) not in executables:
+            executables[key] = compile_with(options, jitted.lower(*arguments))
+        return executables[key](*arguments)
+
+    return call
+
+
+def quick(options: dict) -> dict:
+    """For a function that runs once, optimising costs more than it saves."""
+    # XLA's older emitters, which JAX 0.11 no longer has, take a third of the time.
+    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return options and {"xla_backend_optimization_level": 0} | older

@@ -1,0 +1,60 @@
+"""What a density costs, read from its trace. Unlike the clock, that leaves the draws to the key."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from manychains.tracing.jaxprs import AnyJaxpr, interpret, shape_of
+from manychains.utils.pytrees import PyTree
+
+_STEP, _COORDINATE = 500, 10  # the work of a sampler's own arithmetic: in all, and for each
+_OPERATION = 10  # what any operation costs, however small its result
+_PRODUCTS = 4  # the terms of a matrix product that cost as much as one number of another result
+
+
+class Expense(NamedTuple):
+    footprint: int  # the bytes of one chain's largest array
+    work: float  # the numbers that a step computes. With its gradient, each takes about 1 ns
+
+
+def expense(logdensity: Callable | None, position: PyTree) -> Expense:
+    traced = None if logdensity is None else jax.make_jaxpr(logdensity)(position).jaxpr
+    return expense_of(traced, position)
+
+
+def expense_of(density: Jaxpr | None, position: PyTree) -> Expense:
+    """The first inputs of the `density` are the position's."""
+    leaves = jax.tree.leaves(position)
+    size, own = sum(x.size for x in leaves), sum(x.size * x.dtype.itemsize for x in leaves)
+    parts = [Expense(own, _STEP + _COORDINATE * size)]
+    if density is not None:
+        parts += _operations(density, [place < len(leaves) for place in range(len(density.invars))])
+    return Expense(max(part.footprint for part in parts), sum(part.work for part in parts))
+
+
+def _operations(program: AnyJaxpr, varying: Sequence[bool | None]) -> list[Expense]:
+    """The cost of each step that depends on a `varying` input."""
+    found: list[Expense] = []
+
+    def step(equation: JaxprEqn, flags: list[bool | None]) -> list[bool] | None:
+        if not any(flags):
+            return None
+        results: list = [x.aval for x in equation.outvars if hasattr(x.aval, "shape")]
+        work: float = sum(x.size for x in results)
+        if (inner := equation.params.get("jaxpr")) is not None:
+            work, turns = 0, equation.params.get("length", 1)
+            found.extend(
+                part._replace(work=part.work * turns) for part in _operations(inner, flags)
+            )
+        elif equation.primitive.name == "dot_general":
+            shape, summed = shape_of(equation.invars[0]), equation.params["dimension_numbers"][0][0]
+            work *= 1 + math.prod(shape[axis] for axis in summed) / _PRODUCTS
+        largest = max((x.size * x.dtype.itemsize for x in results), default=0)
+        found.append(Expense(largest, work + _OPERATION))
+        return [True] * len(equation.outvars)
+
+    interpret(program, varying, step, lambda *_: None)
+    return found

@@ -1,0 +1,1 @@
+"""Pytrees, numerics, checks of arguments, the machine: nothing that knows a sampler."""
