@@ -30,6 +30,8 @@ def by_arviz(x):
     import arviz as az
     import xarray
 
+    if az.__version__.startswith("0."):  # whose compiled mcse fails under NumPy 2.4
+        az.Numba.disable_numba()
     dataset = xarray.Dataset({"x": (("chain", "draw", "parameter"), x)})
     results = {
         "rhat": az.rhat(dataset),

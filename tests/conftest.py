@@ -1,5 +1,6 @@
 """Settings for all tests: float64 unless a test asks otherwise, and seeded property tests."""
 
+import contextlib
 import os
 import signal
 import zlib
@@ -54,6 +55,13 @@ def float32():
     """Run a test as if every call had `dtype="float32"`."""
     with computing_in(Precision.SINGLE):
         yield
+
+
+@pytest.fixture
+def enter():
+    """`enter(context)` holds until the end of the test."""
+    with contextlib.ExitStack() as stack:
+        yield stack.enter_context
 
 
 @pytest.fixture

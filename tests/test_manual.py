@@ -21,9 +21,9 @@ EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 VERDICT_MODULES = [
     "adaptation/burn_in",
     "adaptation/schedule",
-    "diagnostics/faults",
-    "diagnostics/parameters",
-    "diagnostics/problems",
+    "diagnostics/checks/faults",
+    "diagnostics/checks/parameters",
+    "diagnostics/checks/mixing",
     "diagnostics/streaming",
     "diagnostics/verdict",
     "sampling/stopping",

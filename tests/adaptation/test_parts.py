@@ -7,22 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from ablation import with_other, without
 from exact import KEY, assert_mean, assert_moments, sample_quietly, standard_normal
 
 import manychains as mc
 from manychains.adaptation import (
     burn_in,
-    covariance,
-    geometry,
-    mass_matrix,
     samples,
-    trajectory_length,
+    warmup_kernel,
 )
 from manychains.adaptation.adapter import Window
+from manychains.adaptation.burn_in import BurnIn
 from manychains.adaptation.mass_matrix import MassMatrix
-from manychains.adaptation.reparameterisation import candidates, choice
-from manychains.adaptation.schedule import Schedule
+from manychains.adaptation.reparameterisation.search import Reparameterise
 from manychains.adaptation.step_size import StepSize
+from manychains.adaptation.trajectory_length import TrajectoryLength
 from manychains.utils.precision import Precision, computing_in
 
 SIZE = 10
@@ -44,39 +43,23 @@ def fit(logdensity, starts=STARTS, draws=400, **options):
     return sample_quietly(KEY, logdensity, mc.per_chain(starts), draws=draws, **options)
 
 
-def idle(self, state, kernel, window):
-    return state, kernel
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("factor", "kernel", "bound", "removal"),
+    ("factor", "bound", "kernel", "lacking"),
     [
-        (np.diag(np.logspace(-1, 1, SIZE)), None, 3.5, (MassMatrix, "update", idle)),
-        (
-            CORRELATION,
-            None,
-            3.5,
-            (covariance, "correlated", lambda _, s, like: covariance.diagonal(s.scale, like)),
-        ),
-        (np.eye(SIZE), None, 3.0, (trajectory_length, "NEARLY_NORMAL", 0.0)),
-        (
-            CORRELATION,
-            mc.hmc(metric="diagonal"),
-            150,
-            (geometry, "width", lambda *_: np.float64(1)),
-        ),
-        (np.eye(SIZE) / 30, mc.hmc(metric=1.0), 12, (StepSize, "update", idle)),
+        (np.diag(np.logspace(-1, 1, SIZE)), 3.5, None, without(MassMatrix)),
+        (CORRELATION, 3.5, None, with_other(MassMatrix, kind="diagonal")),
+        (np.eye(SIZE), 3.0, None, mc.hmc(integrator="isokinetic")),
+        (CORRELATION, 150, mc.hmc(metric="diagonal"), mc.hmc(metric="diagonal", length=0.5)),
+        (np.eye(SIZE) / 30, 12, mc.hmc(metric=1.0), mc.hmc(0.5, metric=1.0)),
     ],
     ids=["scales", "correlations", "gaussian integrator", "trajectory length", "step size"],
 )
-def test_a_normal_target_needs(factor, kernel, bound, removal, monkeypatch):
-    options = {"data": np.linalg.inv(factor), "kernel": kernel}
-    run = fit(normal, **options)
-    assert_moments(run.draws @ options["data"].T, 0, 1)
-    monkeypatch.setattr(*removal)
-    monkeypatch.setattr(trajectory_length, "_LONG_MEMORY", np.inf)  # which would stand in for some
-    assert cost(run) < bound and not cost(fit(normal, **options)) < bound
+def test_a_normal_target_needs(factor, bound, kernel, lacking):
+    whitener = np.linalg.inv(factor)
+    run = fit(normal, data=whitener, kernel=kernel)
+    assert_moments(run.draws @ whitener.T, 0, 1)
+    assert cost(run) < bound and not cost(fit(normal, data=whitener, kernel=lacking)) < bound
 
 
 def test_the_final_phase_sets_the_acceptance(monkeypatch):
@@ -115,12 +98,12 @@ OBSERVED = np.linspace(-5, 8, SIZE - 2)
 
 
 @pytest.mark.slow
-def test_a_centred_hierarchy_needs_whitening(monkeypatch):
+def test_a_centred_hierarchy_needs_whitening():
     run = fit(hierarchy, HIERARCHY, data=OBSERVED)
     assert run.converged
     assert_moments(run.draws["log_tau"], *exact_log_tau(OBSERVED))
-    monkeypatch.setattr(choice.Choice, "_whitenings", lambda *_: ())
-    assert cost(run) < 9 < cost(fit(hierarchy, HIERARCHY, data=OBSERVED))
+    plain = fit(hierarchy, HIERARCHY, data=OBSERVED, kernel=without(Reparameterise))
+    assert cost(run) < 9 < cost(plain)
 
 
 def funnel(x):
@@ -130,29 +113,27 @@ def funnel(x):
 
 
 @pytest.mark.slow
-def test_a_funnel_needs_the_scaling(monkeypatch):
+def test_a_funnel_needs_the_scaling():
     run = fit(funnel)
     assert run.converged
     assert_moments(run.draws[..., 0], 0, 1)
-    monkeypatch.setattr(candidates, "_WORTH_TRYING", np.inf)
-    assert cost(run) < 20 < cost(fit(funnel))
+    assert cost(run) < 20 < cost(fit(funnel, kernel=without(Reparameterise)))
 
 
 def log_gamma(x):
     return jnp.sum(5 * x - jnp.exp(x))
 
 
-def test_a_skewed_target_needs_the_isokinetic_integrator(monkeypatch):
+def test_a_skewed_target_needs_the_isokinetic_integrator():
     def logdensity(x):
         return log_gamma(x) - 4 * jnp.sum(x)
 
     run = fit(logdensity)
     assert_mean(np.exp(run.draws), 1)
-    monkeypatch.setattr(trajectory_length, "ISOKINETIC", trajectory_length.LEAPFROG)
-    assert cost(run) < 0.9 * cost(fit(logdensity))
+    assert cost(run) < 0.9 * cost(fit(logdensity, kernel=mc.hmc(integrator="leapfrog")))
 
 
-def test_a_skewed_coordinate_needs_a_wider_scale(monkeypatch):
+def test_a_skewed_coordinate_needs_a_wider_scale():
     def logdensity(x):
         return standard_normal(x[1:]) + x[0] / 2 - jnp.exp(x[0])
 
@@ -160,18 +141,18 @@ def test_a_skewed_coordinate_needs_a_wider_scale(monkeypatch):
     assert_mean(np.exp(run.draws[..., 0]), 0.5)
     # Its standard deviation is pi / sqrt(2) = 2.22, and the gradient alone would make it 1.77.
     assert run.kernel.metric.marginal_scales[0] > 1.95
-    monkeypatch.setattr(mass_matrix, "_LARGEST_WIDENING", 1.0)
-    assert fit(logdensity).kernel.metric.marginal_scales[0] < 1.95
+    narrow = fit(logdensity, kernel=with_other(MassMatrix, widens=False))
+    assert narrow.kernel.metric.marginal_scales[0] < 1.95
 
 
-def test_a_walled_target_needs_shorter_trajectories(monkeypatch):
+def test_a_walled_target_needs_shorter_trajectories():
     def logdensity(x):
         return jnp.where(jnp.all(x > 0), standard_normal(x), -jnp.inf)
 
     run = fit(logdensity, abs(STARTS[:, :6]), draws=1000)
     assert_mean(run.draws**2, 1)
-    monkeypatch.setattr(trajectory_length, "_RARELY_OUTSIDE", 1.0)
-    assert cost(run) < 100 < cost(fit(logdensity, abs(STARTS[:, :6]), draws=1000))
+    usual = fit(logdensity, abs(STARTS[:, :6]), draws=1000, kernel=mc.hmc(length=2.0))
+    assert cost(run) < 100 < cost(usual)
 
 
 @pytest.mark.slow
@@ -185,17 +166,16 @@ def test_chains_come_down_an_exponential_wall_by_themselves(bits, height, monkey
         )  # with no word of a restart
         assert_mean(np.exp(run.draws), 5.0)
         if bits == 64:
-            for module in (adaptive, samples):
+            for module in (warmup_kernel, samples):
                 monkeypatch.setattr(module, "STEEP", np.inf)
             assert not fit(lambda x: log_gamma(x), starts).converged
 
 
-def test_warm_up_waits_for_chains_that_are_still_climbing(monkeypatch):
+def test_warm_up_waits_for_chains_that_are_still_climbing():
     starts = STARTS[:, :3].copy()
     starts[0, 0] = 300
     assert fit(log_gamma, starts).converged
-    monkeypatch.setattr(burn_in.BurnIn, "settled", lambda *_: True)
-    assert not fit(log_gamma, starts).converged
+    assert not fit(log_gamma, starts, kernel=without(BurnIn)).converged
 
 
 def test_the_slow_phase_forgets_draws_from_before_a_chain_arrived():
@@ -212,16 +192,18 @@ def ledge(x):
     return jnp.logaddexp(standard_normal(x), standard_normal(x - np.array([12.7, 0])) + 35)
 
 
-def test_warm_up_goes_on_if_sampling_finds_a_far_better_mode(monkeypatch):
-    def runs():
+def test_warm_up_goes_on_if_sampling_finds_a_far_better_mode():
+    def runs(kernel=None):
         starts = mc.per_chain(STARTS[:, :2] / 4)
-        return [sample_quietly(key, ledge, starts, draws=3000) for key in jax.random.split(KEY, 3)]
+        return [
+            sample_quietly(key, ledge, starts, draws=3000, kernel=kernel)
+            for key in jax.random.split(KEY, 3)
+        ]
 
     for run in runs():
         assert run.converged
         assert_moments(run.draws, [12.7, 0], 1)
-    monkeypatch.setattr(Schedule, "is_outdated_by", lambda *_: False)
-    assert not all(run.converged for run in runs())
+    assert not all(run.converged for run in runs(with_other(BurnIn, restarts=False)))
 
 
 def switching(x):
@@ -230,18 +212,18 @@ def switching(x):
 
 
 @pytest.mark.slow
-def test_a_coordinate_that_switches_needs_several_trajectories_in_a_draw(monkeypatch):
+def test_a_coordinate_that_switches_needs_several_trajectories_in_a_draw():
     several = fit(switching, draws=1000)
     assert_mean(several.draws[..., 0] > 0, 0.5)
-    monkeypatch.setattr(trajectory_length, "_LONG_MEMORY", np.inf)
-    assert several.summary().ess_bulk[0] > 2 * fit(switching, draws=1000).summary().ess_bulk[0]
+    one = fit(switching, draws=1000, kernel=with_other(TrajectoryLength, extends=False))
+    assert several.summary().ess_bulk[0] > 2 * one.summary().ess_bulk[0]
 
 
 def two_heights(x, gap):
     return jnp.logaddexp(standard_normal(x), standard_normal(x - 40) - gap)
 
 
-def test_only_a_mode_of_no_mass_loses_its_chains(monkeypatch):
+def test_only_a_mode_of_no_mass_loses_its_chains():
     starts = STARTS[:, :2] + 40 * (np.arange(16) < 3)[:, None]
     run = fit(two_heights, starts, data=200.0)
     assert run.converged and "restarted 3 of the chains" in run.problems[0]
@@ -249,8 +231,9 @@ def test_only_a_mode_of_no_mass_loses_its_chains(monkeypatch):
     short = fit(two_heights, starts, data=200.0, warmup=45)  # whose burn-in is a single round
     assert any("restarted 3" in text for text in short.problems) == (short.draws < 20).all()
     assert (fit(two_heights, starts, data=12.0).draws[:3] > 20).all()
-    monkeypatch.setattr(burn_in, "_NEGLIGIBLE", np.inf)
-    assert not fit(two_heights, starts, data=200.0).converged
+    assert not fit(
+        two_heights, starts, data=200.0, kernel=with_other(BurnIn, restarts=False)
+    ).converged
 
 
 @pytest.mark.parametrize("far", [90.0, 1e4])

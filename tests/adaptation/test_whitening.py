@@ -19,7 +19,7 @@ from manychains.adaptation import efficiency
 from manychains.adaptation.adapter import Window
 from manychains.adaptation.reparameterisation import choice, sparsity
 from manychains.adaptation.reparameterisation.candidates import Candidate, Hierarchy
-from manychains.adaptation.schedule import Schedule
+from manychains.adaptation.trajectory_length import TrajectoryLength
 from manychains.core.layout import Layout
 from manychains.core.target import Target
 from manychains.kernels.curvature import curvature_at
@@ -291,7 +291,7 @@ def test_a_mild_funnel_is_whitened_once_sampling_diverges(monkeypatch):
     for run in runs():
         assert run.converged
         CROSSED.assert_scales(run.draws["t"])
-    monkeypatch.setattr(Schedule, "foresaw_no_divergence", False)
+    monkeypatch.setattr(TrajectoryLength, "review", lambda *_: "")
     assert not all(run.converged for run in runs())
 
 

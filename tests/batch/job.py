@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import manychains as mc
+from manychains.runtime.driver import Pacing, pacing
 
 data = {"y": np.array([[0.3, 1.1], [1.9, 2.4], [0.7, 0.2], [1.2, 2.0], [2.8, 1.6], [0.1, 1.3]])}
 init = {"mean": np.zeros(2), "scale": 1.0}
@@ -18,18 +19,12 @@ def logdensity(x, data):
     return -misfit / 2 - data["y"].size * jnp.log(x["scale"]) - x["scale"]
 
 
+def crawl(steps):
+    print("step", steps, flush=True)
+    # However late the signal is, the run must still be going.
+    time.sleep(0.002 if steps < int(os.environ["JOB_CRAWLS"]) else 0.5)
+
+
 if "JOB_CRAWLS" in os.environ:
-    from manychains.runtime import driver
-    from manychains.sampling.checkpoints import checkpoint
-
-    driver._LEG_SECONDS, checkpoint.BLOCK_BYTES = 0.0, 2**13
-    checkpoint._SAVE_SECONDS, checkpoint._SAVE_SHARE = 0.02, np.inf
-    advance = driver.Chains.advance
-
-    def crawl(chains, *arguments):
-        print("step", chains.step, flush=True)
-        # However late the signal is, the run must still be going.
-        time.sleep(0.002 if chains.step < int(os.environ["JOB_CRAWLS"]) else 0.5)
-        return advance(chains, *arguments)
-
-    driver.Chains.advance = crawl
+    often = {"written_bytes": 2**13, "save_seconds": 0.02, "save_share": np.inf}
+    pacing.set(Pacing(segment_seconds=0.0, before_segment=crawl, **often))

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray
+from clocks import paced, pressing_ctrl_c
 from exact import KEY, standard_normal
 
 import manychains as mc
-from manychains.runtime import driver, placement
-from manychains.sampling import checkpoints
+from manychains.runtime import placement
 from manychains.storage import disk
 
 pytestmark = pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")
@@ -47,25 +47,16 @@ def files(folder):
 
 
 @pytest.fixture(autouse=True)
-def small_blocks(monkeypatch):
-    monkeypatch.setattr(checkpoints, "BLOCK_BYTES", 2**13)
+def small_blocks(enter):
+    enter(paced(written_bytes=2**13))
 
 
 @pytest.fixture
-def interrupt(monkeypatch):
+def interrupt():
     """`interrupt(step, **options)` presses Ctrl-C as a run takes that step."""
 
     def stop_at(step, **options):
-        advance = driver.Chains.advance
-
-        def watched(chains, *arguments):
-            if chains.step >= step:
-                signal.raise_signal(signal.SIGINT)
-            return advance(chains, *arguments)
-
-        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(driver, "_LEG_SECONDS", 0.0)
-            patch.setattr(driver.Chains, "advance", watched)
+        with pressing_ctrl_c(step), pytest.raises(KeyboardInterrupt):
             run(**options)
 
     return stop_at
@@ -149,9 +140,9 @@ def test_a_stored_run_extends_and_the_script_that_did_so_can_run_again(tmp_path)
     assert_same(loaded.extend(5, logdensity=centred, **MODEL), run(draws=120))
 
 
-def test_a_finished_run_is_not_made_again(tmp_path, monkeypatch):
+def test_a_finished_run_is_not_made_again(tmp_path, enter):
     first = run(checkpoint=tmp_path, until={"ess": 1500})
-    monkeypatch.delattr(driver.Chains, "advance")
+    enter(paced(before_segment=lambda steps: pytest.fail("it took a step")))
     assert_same(run(checkpoint=tmp_path, until={"ess": 1500}), first)
 
 

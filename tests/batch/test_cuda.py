@@ -18,7 +18,8 @@ from kernels.test_conformance import CONSTRAINTS, KERNELS, logdensity
 
 import manychains as mc
 from manychains.abc import sequential
-from manychains.runtime import loops, program
+from manychains.runtime import compiling, loops, program
+from manychains.sampling import sampler
 from manychains.tracing import cache
 
 RUN_COMPILED = cache.run_compiled
@@ -43,12 +44,15 @@ def check(text):
 def lower(monkeypatch, float32):
     """`lower(method)` gives the text of what `method()` would compile on a GPU."""
 
-    def jit_for_cuda(_, function, *_specs, **_options):
-        def trace(*arguments):  # the driver traces the start of the chains, and lowers the chunk
+    def lower_program(own, function, _):
+        def eval_shape(*arguments):
+            raise Lowered(for_cuda(function, *arguments))
+
+        def trace(*arguments):  # of the start of the chains, which comes first
             check(for_cuda(function, *arguments))
             return jax.jit(function).trace(*arguments)
 
-        return SimpleNamespace(trace=trace, lower=functools.partial(lower_whole, function))
+        return SimpleNamespace(trace=trace, eval_shape=eval_shape)
 
     def lower_whole(function, *arguments, known_by=None, **settings):
         function = in_stretches if function is loops.begin else function
@@ -67,8 +71,8 @@ def lower(monkeypatch, float32):
         if name.startswith("manychains") and getattr(module, "run_compiled", None) is RUN_COMPILED:
             monkeypatch.setattr(module, "run_compiled", lower_whole)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(program, "_compile", lambda *_: None)
-    monkeypatch.setattr(program.Program, "_jit", jit_for_cuda)
+    monkeypatch.setattr(compiling, "compile_with", lambda *_: None)
+    monkeypatch.setattr(program.Program, "_jit", lower_program)
     return lowered
 
 
@@ -143,7 +147,7 @@ def test_lowers_for_cuda(name, lower):
 
 def test_the_parts_that_warm_up_may_add_lower_too(lower, monkeypatch):
     usual = lower(lambda: plain(None, 20))
-    monkeypatch.setattr(program, "lean", lambda kernel: kernel)
+    monkeypatch.setattr(sampler, "pruned", lambda kernel: kernel)
     check(whole := lower(lambda: plain(None, 20)))
     assert len(whole) > len(usual)
 

@@ -1,27 +1,28 @@
 """On a file system without `flock`."""
 
+import contextvars
 import errno
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from clocks import paced
 from exact import KEY, standard_normal
 
 import manychains as mc
-from manychains.runtime import driver
-from manychains.storage import locks
 from manychains.storage.folder import Folder
 
 fcntl = pytest.importorskip("fcntl")
 
 
 @pytest.fixture(autouse=True, params=[errno.ENOSYS, errno.ENOLCK])
-def without_flock(request, monkeypatch):
+def without_flock(request, monkeypatch, enter):
     def flock(*_):
         raise OSError(request.param, os.strerror(request.param))
 
     monkeypatch.setattr(fcntl, "flock", flock)
-    monkeypatch.setattr(locks, "_BEAT_SECONDS", 0.02)
+    enter(paced(lease_seconds=1.0))
 
 
 def walk(folder, draws=2000):
@@ -29,26 +30,21 @@ def walk(folder, draws=2000):
     return mc.sample(KEY, standard_normal, 0.0, **options)
 
 
-def test_a_live_run_keeps_its_folder_and_a_dead_one_gives_it_up(tmp_path, monkeypatch):
-    first = walk(tmp_path)
-    with monkeypatch.context() as patch, Folder(tmp_path).locked(0):
-        patch.setattr(locks, "_MISSED_BEATS", 10**4)  # however busy this machine is
-        with pytest.raises(BlockingIOError, match="live run"):
-            walk(tmp_path)
-    (dead := tmp_path / "locks/0.lease/dead").write_text("its last beat")
+def test_a_live_run_keeps_its_folder_and_a_dead_one_gives_it_up(tmp_path):
+    first, claim = walk(tmp_path), tmp_path / "locks/0.claim"
+    with Folder(tmp_path).locked(0):
+        last_sign_of_life = claim.read_bytes()
+        with ThreadPoolExecutor(1) as pool, pytest.raises(BlockingIOError, match="live run"):
+            pool.submit(contextvars.copy_context().run, walk, tmp_path).result()
+    claim.write_bytes(last_sign_of_life)
     np.testing.assert_array_equal(walk(tmp_path, 2100).draws[:, :2000], first.draws)
-    assert not list(dead.parent.iterdir())
+    assert not claim.exists()
 
 
-def test_a_run_whose_lease_was_taken_saves_no_more(tmp_path, monkeypatch):
-    advance = driver.Chains.advance
+def test_a_run_whose_lease_was_taken_saves_no_more(tmp_path):
+    def rob(_):
+        (tmp_path / "locks/0.claim").unlink(missing_ok=True)
 
-    def robbed(*arguments):
-        for lease in tmp_path.glob("locks/*.lease/*"):
-            lease.unlink()
-        return advance(*arguments)
-
-    monkeypatch.setattr(driver.Chains, "advance", robbed)
-    with pytest.raises(BlockingIOError, match="taken over"):
+    with paced(before_segment=rob), pytest.raises(BlockingIOError, match="taken over"):
         walk(tmp_path)
     assert not (tmp_path / "saves").exists()

@@ -7,16 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import traffic
+from clocks import crawling, paced
 from exact import KEY, SIGMAS, assert_moments
 from scipy.special import digamma, polygamma
 
 import manychains as mc
 from manychains.diagnostics.streaming import Moments
-from manychains.optimization.replicates import Pool
-from manychains.runtime import driver
 from manychains.runtime.devices import Hardware
 from manychains.runtime.placement import Placement
-from manychains.sampling import checkpoints
 
 pytestmark = pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")
 
@@ -36,43 +34,50 @@ def fit(**options):
 def test_the_default_kernel_is_right_and_sends_up_only_counters():
     with traffic.counted() as found:
         run = fit()
-    assert run.converged and len(np.unique(run.stats["gradients"][~run.stats["retried"]])) == 1
+    assert run.converged
     assert_moments(np.exp(run.draws / SCALES), 4, 4)
     assert found.calls <= 10 and max(found.uploads) < 64
 
 
-def test_the_sums_are_those_of_the_draws_which_stay_on_the_device(monkeypatch):
+def test_the_sums_are_those_of_the_draws_which_stay_on_the_device(enter):
+    enter(paced(summed_bytes=0))  # so that only the first few draws are summed on the host
     kept = fit()
     with traffic.counted() as found:
         summed = fit(keep_draws=False)
     table, expected = summed.summary(), kept.summary()
     assert summed.converged and max(found.uploads) < 64
+    assert found.downloaded < kept.draws.nbytes / 4
     np.testing.assert_allclose([table.mean, table.sd], [expected.mean, expected.sd], rtol=1e-10)
     assert np.all(abs(table.quantiles - expected.quantiles) < 0.01 * table.sd[:, None])
     np.testing.assert_allclose(table.mcse_mean, expected.mcse_mean, rtol=0.2)
     np.testing.assert_allclose(table.ess_tail, expected.ess_tail, rtol=0.4)
-    monkeypatch.setattr(resident, "_USUAL_DRAWS", 7)
-    monkeypatch.setattr(driver, "_LEG_SECONDS", 0.0)
+    enter(crawling())
     np.testing.assert_allclose(fit(keep_draws=False).summary().mcse_mean, table.mcse_mean)
     np.testing.assert_array_equal(fit().draws, kept.draws)
 
 
 @pytest.mark.parametrize("keep_draws", [True, False])
-def test_a_run_resumes_on_the_path_that_it_began_on(keep_draws, tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoints, "BLOCK_BYTES", 2**16)  # less than a chunk
+def test_a_run_resumes_on_either_path(keep_draws, tmp_path, enter):
+    enter(paced(written_bytes=2**16, summed_bytes=2**16))  # less than a chunk
     options = {"keep_draws": keep_draws, "checkpoint": tmp_path}
     fit(draws=130, **options)
-    resumed, whole = fit(**options, on_device=None).summary(), fit(keep_draws=keep_draws).summary()
+    fit(draws=200, **options, on_device=False)
+    resumed, whole = fit(**options).summary(), fit(keep_draws=keep_draws).summary()
     for name in "mean", "quantiles", "ess_tail", "rhat":
         np.testing.assert_allclose(getattr(resumed, name), getattr(whole, name), rtol=1e-9)
 
 
-@pytest.mark.parametrize("keep_draws", [True, False])
-def test_a_kernel_with_nothing_to_learn_makes_the_draws_of_the_other_path(keep_draws, monkeypatch):
-    options = {"kernel": mc.random_walk(SCALES / 2), "warmup": 50, "thin": 2, "draws": 60}
-    own = fit(**options, keep_draws=keep_draws).summary()
-    monkeypatch.setattr(Placement, "plan", lambda chains, *_: Placement(chains, chains, 1))
-    np.testing.assert_allclose(own.mean, fit(**options, on_device=False).summary().mean)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"kernel": mc.random_walk(SCALES / 2), "warmup": 50, "thin": 2, "keep": jnp.sum}],
+    ids=["default", "nothing to learn"],
+)
+def test_it_is_the_same_sampler(options):
+    """Other programs round otherwise, which a warm-up may magnify a little."""
+    there, here = fit(**options), fit(**options, on_device=False)
+    assert (there.warmup, there.problems) == (here.warmup, here.problems)
+    np.testing.assert_allclose(there.draws, here.draws, atol=1e-6)
+    np.testing.assert_allclose(there.stats["acceptance"], here.stats["acceptance"], atol=1e-6)
 
 
 def test_the_device_finds_what_the_host_finds():
@@ -81,13 +86,17 @@ def test_the_device_finds_what_the_host_finds():
     draws[3, :, 2] += 0.4
     draws[..., 3] += np.linspace(0, 0.5, 3000)
     draws[3, :, 4], draws[..., 5] = 0, 1
-    parts, names = [Moments.empty(16, size) for size in (6, 1)], list("abcdef")
-    for part in parts:
-        part.add([draws[..., : part.origin.shape[1]]])
-    pool = Pool(Placement(16, 6, 1, Hardware(resident=True)), {})  # three groups, with spare chains
-    sums = DeviceSums.resumed(pool, parts, lambda x, _=0: jnp.asarray(x), np.zeros(7, bool))
-    sums = resident._views(sums)[0]
-    table, expected = sums.summary(names), parts[0].summary(names)
+    there, here, names = Moments.empty(16, 6), Moments.empty(16, 6), list("abcdef")
+    for sums in there, here:
+        sums.add([draws], 100)
+    here.add([draws[:, 100:]], 2900)
+    placement = Placement(16, 6, 1, Hardware(on_device=True))  # three groups, with spare chains
+    for first in 100, 1600:
+        chunk = np.pad(draws, ((0, 0), (0, 100), (0, 0)))[:, first : first + 1500]
+        groups = [placement.share(chunk, group).swapaxes(0, 1) for group in placement.groups]
+        there.add([placement.join_on_device(groups)], min(3000 - first, 1500))
+    table, expected = there.summary(names), here.summary(names)
+    assert isinstance(there.sums, jax.Array)
     assert table.remarks == ("", "chains disagree", "stray chain", "drifting", "stuck", "constant")
     assert table.problems == expected.problems
     for own, other in zip(*map(jax.tree.leaves, (table, expected)), strict=True):
@@ -95,37 +104,45 @@ def test_the_device_finds_what_the_host_finds():
 
 
 class Census(mc.adapters.Adapter):
+    """It sets the scale to the sum of the places of the chains that it sees, which never move."""
+
     def update(self, state, kernel, window):
-        return state, kernel.replace(scale=0 * kernel.scale + window.positions.shape[1] / 1000)
+        return state, kernel.replace(scale=0 * kernel.scale + window.positions[0, :, 0].sum())
 
 
-def test_warm_up_learns_from_every_chain_however_they_are_grouped(monkeypatch):
-    monkeypatch.setattr(Hardware, "memory", lambda _: 2**19)
-    run = fit(kernel=mc.adapt(mc.random_walk(1.0), Census()), chains=1501, warmup=30, draws=12)
-    assert len(run._internals.sampler.placement.groups) > 1 and run.kernel.scale == 1.501
+@pytest.mark.parametrize("on_device", [True, False])
+@pytest.mark.parametrize(("chains", "stride"), [(500, 1), (1501, 3)])
+def test_warm_up_learns_from_evenly_spaced_chains_however_they_are_grouped(
+    chains, stride, on_device
+):
+    def whole(x):  # whose largest array is so large that the chains are in several groups
+        return jnp.where(x % 1 == 0, 0 * jnp.sin(x + np.arange(100)).sum(), -jnp.inf)
+
+    kernel, starts = mc.adapt(mc.random_walk(1.0), Census()), np.arange(float(chains))
+    options = {"kernel": kernel, "warmup": 30, "draws": 12, "on_device": on_device}
+    run = mc.sample(KEY, whole, mc.per_chain(starts), **options)
+    assert run.kernel.scale == starts[::stride].sum()
 
 
-def test_a_trajectory_s_loop_has_a_known_length_and_lowers_for_cuda(monkeypatch):
-    texts, sampler = [], ResidentProgram.sampler
+def test_a_tuned_trajectory_s_loop_has_a_known_length_and_lowers_for_cuda():
+    def draws(kernel):
+        return mc.run_chains(KEY, kernel, logdensity, jnp.zeros((4, 3)), 5, SCALES)[0]
 
-    def lowering(program, plan, *arguments):
-        if not texts:
-            whole = jax.jit(lambda *inputs: program._sample(plan, *inputs))
-            texts.append(str(whole.trace(*arguments).jaxpr))
-            texts.append(jax.export.export(whole, platforms=["cuda"])(*arguments).mlir_module())
-        return sampler(program, plan, *arguments)
-
-    monkeypatch.setattr(ResidentProgram, "sampler", lowering)
-    run = fit(keep_draws=False)
-    steps = run._internals.sampler.uploaded.kernel.known_steps
-    assert re.search(rf"length={steps}\b", texts[0]) and "callback" not in texts[1]
+    kernel = fit()._internals.sampler.tuned.kernel
+    text = str(jax.make_jaxpr(draws)(kernel))
+    assert re.search(rf"length={kernel.step_limit}\b", text) and "while" not in text
+    lowered = jax.export.export(jax.jit(draws), platforms=["cuda"])(kernel)
+    assert "callback" not in lowered.mlir_module()
 
 
-def test_a_kernel_with_known_steps_is_invariant():
-    kernel = mc.hmc().replace(step_size=0.6, length=2.0, jitter=0.3, retries=1.0, divergence=0.5)
-    kernel = kernel.with_known_steps()
-    exact = mc.distributions.Normal(np.zeros(2), 1)
-    assert not mc.testing.invariance(KEY, kernel, lambda x: -x @ x / 2, exact).problems
+def test_a_step_limit_changes_no_draw_even_of_a_trajectory_that_is_tried_again():
+    kernel = mc.hmc().replace(step_size=0.6, length=2.0, jitter=0.3, retries=1.0, divergence=0.05)
+    free, limited = (
+        mc.run_chains(KEY, own, lambda x: -x @ x / 2, np.ones((8, 2)), 50)
+        for own in (kernel, kernel.with_step_limit())
+    )
+    assert free[1]["retried"].any() and len(np.unique(free[1]["gradients"])) > 3
+    np.testing.assert_allclose(limited[0], free[0], atol=1e-9)
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import runpy
 import shutil
 from pathlib import Path
@@ -10,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray
+from clocks import paced
 from exact import KEY, SIGMAS, assert_mean
 
 import manychains as mc
-from manychains.sampling import checkpoints
 from manychains.sampling.checkpoints import checkpoint
 from manychains.storage import folder, software
 
@@ -80,6 +81,22 @@ def test_frozen_runs_open_whole(version):
     assert files(STORED) == before
 
 
+def test_problems_that_were_stored_as_words_alone_are_still_doubts():
+    run = mc.load(STORED / "v1/finished")
+    assert {(one.code, one.severity) for one in run.problems} == {("unclassified", "doubt")}
+    assert not run.summary().converged
+
+
+def test_results_that_release_0_2_pickled_open_whole():
+    run, fits, estimate, annealed = pickle.loads((STORED / "results-0.2.0.pickle").read_bytes())
+    assert run.shape == (2, 12) and run.draws.mean() == pytest.approx(run.summary().mean[0])
+    assert "NOT converged" in repr(run) and run.kernel.step_size > 0
+    assert fits[1].shape == (2, 12) and not fits[1].summary().converged
+    assert annealed.problems == () and annealed.energies.shape == (3, 3)
+    for result in run, fits[0], estimate:
+        assert {one.code for one in result.problems} == {"unclassified"}
+
+
 def test_frozen_runs_hold_no_path_and_no_pickle():
     for path, content in files(STORED / "v1").items():
         assert not any(root in content for root in (b"/home/", b"/tmp/"))
@@ -101,8 +118,8 @@ def test_what_is_written_today_has_the_fields_of_its_version(tmp_path):
         same = [manifest[name] for name in ("version", "key", "key_kind", "settings", "inputs")]
         return (
             lasting,
-            set(progress) - {"doubts", "thinned", "attempt", "summed"},
-            set(manifest) - {"watched", "on_device"},
+            set(progress) - {"doubts", "thinned", "summed", "codes"},
+            set(manifest) - {"watched", "precision"},
             same,
             manifest["contents"]["draws"],
         )
@@ -233,10 +250,10 @@ def test_a_kernel_of_the_user_s_goes_on_only_if_it_is_traced_as_it_was(tmp_path,
 
 
 @pytest.fixture
-def built_in(monkeypatch):
+def built_in(monkeypatch, enter):
     """`Count` stands for a kernel of the library's, whose statistics a release may change."""
     monkeypatch.setattr(checkpoint.identity, "_has_code", lambda kernel: False)
-    monkeypatch.setattr(checkpoints, "BLOCK_BYTES", 100)  # of four draws
+    enter(paced(written_bytes=100))  # of four draws
 
 
 def test_statistics_may_come_and_go_between_releases(tmp_path, install, built_in):

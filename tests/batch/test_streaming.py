@@ -1,16 +1,15 @@
 """Summaries from running sums, bounded memory, and running to a target."""
 
-import itertools
 import os
 import threading
 import time
 import tracemalloc
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from clocks import paced, ticking
 from exact import KEY, SIGMAS, standard_normal
 from hypothesis import given
 from hypothesis import strategies as st
@@ -18,10 +17,8 @@ from scipy.signal import lfilter
 
 import manychains as mc
 from manychains.diagnostics.streaming import Moments
-from manychains.runtime import driver
 from manychains.runtime.devices import Hardware
 from manychains.runtime.placement import ABANDONED, Placement
-from manychains.sampling import checkpoints, stopping
 from manychains.storage import disk, store
 
 pytestmark = pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")
@@ -30,7 +27,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")
 def streamed(draws, cuts=()):
     moments = Moments.empty(len(draws), draws.shape[-1])
     for piece in np.split(draws, sorted(cuts), axis=1):
-        moments.add([piece])
+        moments.add([piece], piece.shape[1])
     return moments.summary([f"x[{index}]" for index in range(draws.shape[-1])])
 
 
@@ -110,8 +107,8 @@ def walk(logdensity=standard_normal, init=None, **options):
     return mc.sample(KEY, logdensity, init, **options)
 
 
-def test_a_run_that_keeps_no_draws_summarises_the_same_ones(monkeypatch):
-    monkeypatch.setattr(store, "_SUMMED_BYTES", 10**5)
+def test_a_run_that_keeps_no_draws_summarises_the_same_ones(enter):
+    enter(paced(summed_bytes=10**5))
     kept, short = walk(draws=5000), walk(draws=1234, keep_draws=False)
     summed = short.extend(5000 - 1234)
     assert (summed.draws, summed.stats, summed.shape) == (None, None, (8, 5000))
@@ -119,7 +116,7 @@ def test_a_run_that_keeps_no_draws_summarises_the_same_ones(monkeypatch):
     np.testing.assert_allclose(summed.summary().mean, kept.summary().mean)
     np.testing.assert_allclose(summed.summary().mcse_mean, kept.summary().mcse_mean, rtol=0.25)
     assert short.extend(5000 - 1234).summary().to_dict() == summed.summary().to_dict()
-    monkeypatch.setattr(driver, "_LEG_SECONDS", 0.005)
+    enter(paced(segment_seconds=0.005))
     assert walk(draws=5000, keep_draws=False).summary().to_dict() == summed.summary().to_dict()
     with pytest.raises(ValueError, match="keep_draws=False"):
         summed.to_arviz()
@@ -135,8 +132,8 @@ def peak_bytes(**options):
 
 @pytest.mark.parametrize("keep_draws", [True, False])
 @pytest.mark.slow
-def test_what_is_allocated_does_not_grow_with_the_draws(keep_draws, tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoints, "BLOCK_BYTES", 2**20)
+def test_what_is_allocated_does_not_grow_with_the_draws(keep_draws, tmp_path, monkeypatch, enter):
+    enter(paced(written_bytes=2**20))
     monkeypatch.setattr(disk, "_LOADED_BYTES", 2**18)
     monkeypatch.setattr(disk, "_RANKED_DRAWS", 2**14)
     options = {"chains": 64, "keep_draws": keep_draws}
@@ -207,8 +204,8 @@ def slowed():
     return lambda x: standard_normal(jax.pure_callback(wait, x, x, vmap_method="expand_dims"))
 
 
-def test_a_leg_that_outlasts_the_limit_is_given_up(monkeypatch):
-    monkeypatch.setattr(clock, "_GRACE_SECONDS", 0.0)
+def test_a_segment_that_outlasts_the_limit_is_given_up(monkeypatch, enter):
+    enter(paced(grace_seconds=0.0))
     options = {"logdensity": slowed(), "init": np.zeros(2), "warmup": 0, "thin": 2000}
     walk(**options, draws=1)
     monkeypatch.setenv("DENSITY_SECONDS", "0.05")  # so that one draw takes 100 s
@@ -220,36 +217,20 @@ def test_a_leg_that_outlasts_the_limit_is_given_up(monkeypatch):
         thread.join()
 
 
-def test_a_warm_up_that_records_nothing_is_still_waited_for(monkeypatch):
-    ready, advance = [], driver.Chains.advance
-
-    def watched(*arguments):
-        chains = advance(*arguments)
-        ready.append(all(leaf.is_ready() for leaf in jax.tree.leaves(chains.states)))
-        return chains
-
-    monkeypatch.setattr(driver.Chains, "advance", watched)
-    walk(kernel=mc.random_walk(1.0), warmup=100_000, draws=10)
-    assert len(ready) > 1 and all(ready)
+@pytest.mark.parametrize("on_device", [False, True])
+def test_a_warm_up_that_records_nothing_is_still_waited_for(on_device):
+    """Otherwise its calls would queue up, unseen by the clock."""
+    ready = []
+    with paced(before_segment=lambda _: ready.append(all(x.is_ready() for x in jax.live_arrays()))):
+        walk(kernel=mc.random_walk(1.0), warmup=100_000, draws=10, on_device=on_device)
+    assert len(ready) > 2 and all(ready[1:])
 
 
 @pytest.mark.parametrize("scale", [None, 1.0])
 def test_warm_up_leaves_half_of_the_time_unless_a_later_sitting_can_finish_it(
-    scale, tmp_path, monkeypatch
+    scale, tmp_path, enter
 ):
-    """The clock here counts legs, each of one draw."""
-    ticks, advance = itertools.count(), driver.Chains.advance
-    now = SimpleNamespace(monotonic=lambda: now.time, time=0)
-
-    def ticking(chains, *arguments):
-        now.time = next(ticks)
-        return advance(chains, *arguments)
-
-    monkeypatch.setattr(driver.Chains, "advance", ticking)
-    monkeypatch.setattr(driver, "_LEG_SECONDS", 0.0)
-    monkeypatch.setattr(clock, "_GRACE_SECONDS", np.inf)
-    for module in clock, stopping:
-        monkeypatch.setattr(module, "time", now)
+    enter(ticking(grace_seconds=np.inf))
     options = {"kernel": mc.random_walk(scale), "warmup": None, "until": {"max_seconds": 40}}
     run = walk(**options, draws=1000)
     assert 18 <= run.shape[1] <= (25 if scale else 22)  # with nothing to learn, it ends at once

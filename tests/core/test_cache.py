@@ -224,7 +224,7 @@ def test_a_dead_function_frees_its_data(use):
 def test_a_run_keeps_its_functions_alive():
     run = sample_quietly(KEY, lambda x: -(x**2), 0.0, kernel=WALK, warmup=0, draws=4)
     gc.collect()
-    assert run._internals.sampler.program.model.logdensity(2.0) == -4
+    assert run._internals.sampler.model.logdensity(2.0) == -4
 
 
 def test_the_words_of_stored_runs_are_fixed():

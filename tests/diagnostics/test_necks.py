@@ -1,6 +1,5 @@
 """The doubt about a funnel's neck that turns chains back without a divergence."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -53,11 +52,11 @@ def test_the_sums_are_the_same_in_stretches_and_on_the_device():
     stats["energy"] = -2 * stats["logdensity"]
     stretches = ({name: x[:, part] for name, x in stats.items()} for part in np.s_[:7, 7:400, 400:])
     whole, pieced = totals_of(stats), totals_of(*stretches)
-    padded = {name: jnp.pad(x.T, ((0, 5), (0, 2)), mode="edge") for name, x in stats.items()}
-    sums, _, _ = jax.jit(tally)(padded, jnp.int32(1000), jnp.arange(18) < 16)
+    there = Totals()
+    there.add({name: jnp.pad(x, ((0, 0), (0, 5)), mode="edge") for name, x in stats.items()}, 1000)
     for name in necks.WEIGHT, necks.FAILED, necks.SPREAD:
         assert whole.total(name) > 0
-        np.testing.assert_allclose([pieced.total(name), sums[name].sum()], whole.total(name))
+        np.testing.assert_allclose([pieced.total(name), there.total(name)], whole.total(name))
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import manychains as mc
 from manychains import diagnostics as d
 from manychains.diagnostics import blocks
 from manychains.diagnostics.table import format_to_error
@@ -141,7 +142,9 @@ def test_a_long_table_keeps_its_worst_row_and_shows_added_problems(ar1):
     assert "\nx[171] " in repr(result)
     assert len(repr(result).splitlines()) < 45
     assert len(result.to_dict()["parameters"]) == 200
-    amended = dataclasses.replace(d.summary(draws[..., 0]), problems=("It diverged.",))
+    amended = dataclasses.replace(
+        d.summary(draws[..., 0]), problems=(mc.Problem("divergences", "It diverged."),)
+    )
     assert repr(amended).endswith("- It diverged.")
     assert not amended.converged
 

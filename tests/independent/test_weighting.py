@@ -57,7 +57,7 @@ def test_zero_acceptance_ends_within_the_budget():
     def nowhere(x):
         return jnp.log(-x)
 
-    with pytest.warns(ReliabilityWarning, match=r"(?s)budget of 5,000 proposals.*was NaN"):
+    with pytest.warns(ReliabilityWarning, match=r"(?s)was NaN.*budget of 5,000 proposals"):
         sample = rejection_sample(KEY, nowhere, d.Uniform(), 0, 10, max_proposals=5000)
     assert sample.acceptance_rate == 0 and np.all(np.isnan(sample.draws))
 

@@ -12,7 +12,6 @@ import scipy.stats
 from exact import KEY, assert_mean, assert_moments, compilations
 
 import manychains as mc
-from manychains.tracing.sufficient import Summarised
 
 Y = np.array([0.3, 1.9, -0.4, 2.2, 1.1])
 
@@ -192,7 +191,7 @@ def test_bambi_has_its_usual_intercept_and_sufficient_statistics():
     exact = np.linalg.lstsq(design, table.y)[0]
     draws = np.dstack([run.draws[name] for name in ("Intercept", "x", "g")])
     assert_mean(draws, exact)
-    assert "mu" not in run.draws and isinstance(run._internals.sampler.summarised, Summarised)
+    assert "mu" not in run.draws and run._internals.sampler.summed
     found = run.to_arviz(log_likelihood=True, predictive=KEY)
     fits, sigma = draws[:, :5] @ design.T, run.draws["sigma"][:, :5, None]
     pointwise = scipy.stats.norm.logpdf(table.y, fits, sigma)

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from jax.scipy.stats import norm
 
 import manychains as mc
-from manychains.core.target import Target
 from manychains.tracing import quadratics, sufficient
 from manychains.tracing.sufficient import Sufficient, Summarised
 
@@ -59,7 +58,7 @@ NOT_SUMMED = {
 
 def summed(logdensity, data=DATA):
     """The density from its statistics, or None."""
-    found = Sufficient.find(Target.binder(logdensity), POSITION, data)
+    found = Sufficient.find(logdensity, POSITION, data)
     statistics = found and found.statistics(data)
     return statistics and (lambda p: found.logdensity(p, Summarised(data, statistics)))
 
@@ -159,7 +158,7 @@ def test_the_statistics_take_memory_of_the_order_of_the_datas():
     rows = 100_000
     data = {"y": RNG.normal(size=rows), "group": RNG.integers(0, 150, rows)}
     found = Sufficient.find(
-        Target.binder(lambda a, d: -jnp.sum((d["y"] - a[d["group"]]) ** 2)), np.zeros(150), data
+        lambda a, d: -jnp.sum((d["y"] - a[d["group"]]) ** 2), np.zeros(150), data
     )
     tracemalloc.start()
     assert found.statistics(data)
@@ -188,6 +187,6 @@ def test_sample_uses_the_statistics_of_each_new_data_set(dtype):
         for y in DATA["y"], DATA["y"] + x @ POSITION["b"]:
             run = mc.sample(jax.random.key(0), **mc.from_numpyro(regression, x, y), dtype=dtype)
             table = run.summary()
-            assert isinstance(run._internals.sampler.summarised, sufficient.Summarised)
+            assert run._internals.sampler.summed
             assert np.all(abs(table.mean - covariance @ x.T @ y / 4) < 4.5 * table.mcse_mean)
             np.testing.assert_allclose(table.sd, np.diag(covariance) ** 0.5, rtol=0.04)

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from clocks import crawling, paced
 from exact import KEY, assert_moments, compilations, sample_quietly, standard_normal
 
 import manychains as mc
-from manychains.runtime import driver, placement, program
+from manychains.runtime import placement
 
 
 def centred(x, centre):
@@ -27,12 +28,12 @@ def assert_same(first, second):
     )
 
 
-def test_a_key_fixes_the_draws_whatever_the_chunks_and_the_bar(monkeypatch, capsys):
+def test_a_key_fixes_the_draws_whatever_the_chunks_and_the_bar(enter, capsys):
     expected = short_run()
     assert not capsys.readouterr().err
     assert_same(short_run(progress=True), expected)
     assert "sampling: 100%" in capsys.readouterr().err
-    monkeypatch.setattr(driver, "_LEG_SECONDS", 0.0)
+    enter(crawling())
     assert_same(short_run(), expected)
     assert not np.any(short_run(jax.random.key(1)).draws == expected.draws)
 
@@ -44,12 +45,12 @@ def test_extending_gives_the_draws_of_a_longer_run():
     assert short.draws.shape == (5, 13, 3)
 
 
-def test_the_size_of_the_buffers_does_not_change_the_draws(monkeypatch):
+def test_the_size_of_the_buffers_does_not_change_the_draws(enter):
     def run():
         return sample_quietly(KEY, lambda x: -(x**2), 0.0, kernel=mc.random_walk(), draws=50)
 
     expected = run()
-    monkeypatch.setattr(program, "_CHUNK_DRAWS", 3)
+    enter(paced(chunk_draws=3))
     assert_same(run(), expected)
 
 
@@ -104,7 +105,7 @@ def test_a_flag_of_the_users_overrides_a_compiler_option(monkeypatch):
 def program_text(init, logdensity, **options):
     run = sample_quietly(KEY, logdensity, init, chains=2, draws=1, warmup=0, **options)
     (executable,) = run._internals.sampler.program.executables.values()
-    return executable.as_text()
+    return executable.run.as_text()
 
 
 def test_ten_million_rows_make_a_program_no_larger_than_a_thousand():

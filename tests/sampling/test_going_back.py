@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from ablation import edited
+from clocks import pressing_ctrl_c
 from exact import KEY, assert_moments, sample_quietly, standard_normal
 
 import manychains as mc
-from manychains.runtime import driver
-from manychains.sampling import collecting
+from manychains.sampling.collecting import Collector
 from manychains.tracing import sufficient
 
 pytestmark = pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")
@@ -19,21 +20,22 @@ WALK = {"kernel": mc.random_walk(2.0), "warmup": 20}
 
 
 @pytest.fixture
-def press(monkeypatch):
+def press(enter):
     """`press(step)` has Ctrl-C pressed once, as a run takes that step."""
+    return lambda step: enter(pressing_ctrl_c(step))
 
-    def at(step):
-        advance, presses = driver.Chains.advance, [signal.SIGINT]
 
-        def watched(chains, *arguments):
-            if chains.step >= step and presses:
-                signal.raise_signal(presses.pop())
-            return advance(chains, *arguments)
+class Restless(mc.adapters.Adapter):
+    """It learns nothing, and sends any run that has not converged back to warm-up."""
 
-        monkeypatch.setattr(driver, "_LEG_SECONDS", 0.0)
-        monkeypatch.setattr(driver.Chains, "advance", watched)
+    def update(self, state, kernel, window):
+        return state, kernel
 
-    return at
+    def review(self, state, kernel, window):
+        return "the test says so"
+
+
+RESTLESS = edited(lambda adapters: [*adapters, Restless()])
 
 
 def test_ctrl_c_returns_the_draws_so_far_and_the_run_can_go_on(press):
@@ -50,13 +52,13 @@ def test_ctrl_c_returns_the_draws_so_far_and_the_run_can_go_on(press):
 
 @pytest.mark.slow
 def test_ctrl_c_returns_the_fits_so_far(monkeypatch):
-    enter = collecting.Collector.enter
+    enter = Collector.enter
 
     def first_only(self, indices, outcomes, tables, starts):
         enter(self, indices[:1], jax.tree.map(lambda x: x[:1], outcomes), tables, starts)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(collecting.Collector, "enter", first_only)
+    monkeypatch.setattr(Collector, "enter", first_only)
     fits = mc.sample_each(KEY, lambda x, y: standard_normal(x - y), 0.0, data=np.arange(3.0))
     assert fits.converged.tolist() == [True, False, False] and "interrupted" in fits.problems[2][0]
 
@@ -80,30 +82,30 @@ def test_an_unfinished_stored_run_keeps_its_doubts(logdensity, words, press, tmp
 
 
 @pytest.mark.slow
-def test_a_checkpoint_changes_no_draw_of_a_run_that_warms_up_twice(press, monkeypatch, tmp_path):
-    monkeypatch.setattr(completion, "_news", lambda *_: "the test says so")
+def test_a_checkpoint_changes_no_draw_of_a_run_that_warms_up_twice(press, tmp_path):
     options = {"init": np.zeros(2), "draws": 12}  # too few to converge
-    whole = mc.sample(KEY, standard_normal, **options)
-    monkeypatch.undo()
     once = mc.sample(KEY, standard_normal, **options)
+    whole = mc.sample(KEY, standard_normal, **(options := options | {"kernel": RESTLESS}))
     assert whole.warmup > once.warmup + 12
 
-    monkeypatch.setattr(completion, "_news", lambda *_: "the test says so")
     for step in once.warmup + 5, once.warmup + 15, whole.warmup + 5:
         press(step)
         with pytest.raises(KeyboardInterrupt):
-            mc.sample(KEY, standard_normal, **options, checkpoint=tmp_path / "twice")
-    stored = mc.sample(KEY, standard_normal, **options, checkpoint=tmp_path / "twice")
+            mc.sample(KEY, standard_normal, **options, checkpoint=tmp_path)
+    stored = mc.sample(KEY, standard_normal, **options, checkpoint=tmp_path)
     np.testing.assert_array_equal(stored.draws, whole.draws)
-    np.testing.assert_array_equal(mc.load(tmp_path / "twice").draws, whole.draws)
+    np.testing.assert_array_equal(mc.load(tmp_path).draws, whole.draws)
 
 
 @pytest.mark.slow
-def test_draws_that_were_returned_are_never_dropped(monkeypatch, tmp_path):
-    first = mc.sample(KEY, standard_normal, np.zeros(2), draws=12, checkpoint=tmp_path)
-    monkeypatch.setattr(completion, "_news", lambda *_: "the test says so")
-    longer = mc.sample(KEY, standard_normal, np.zeros(2), draws=14, checkpoint=tmp_path)
-    np.testing.assert_array_equal(longer.draws[:, :12], first.draws)
+def test_draws_that_were_returned_are_never_dropped(tmp_path):
+    options = {"init": np.zeros(2), "kernel": RESTLESS, "checkpoint": tmp_path}
+    first = mc.sample(KEY, standard_normal, draws=2000, **options)
+    assert first.converged  # so it has not used its chance to go back
+    shorter = mc.sample(KEY, standard_normal, draws=12, **options)
+    assert not shorter.converged
+    np.testing.assert_array_equal(shorter.draws, first.draws[:, :12])
+    np.testing.assert_array_equal(mc.load(tmp_path).draws, first.draws)
 
 
 @pytest.mark.slow

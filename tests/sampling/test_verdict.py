@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from clocks import paced
 from exact import KEY, assert_mean, compilations, standard_normal
 from hypothesis import given
 from hypothesis import strategies as st
 
 import manychains as mc
 from manychains.diagnostics.checks.parameters import Watched
-from manychains.runtime import driver
+from manychains.runtime.program import Chunk
 from manychains.storage import sketch
+from manychains.storage.store import Draw
 
 pytestmark = pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")
 
@@ -46,12 +48,12 @@ def test_keep_hides_no_disagreement(keep_draws):
 
 
 @pytest.mark.parametrize("keep_draws", [True, False])
-def test_parameters_are_judged_alike_whatever_the_legs_and_sittings(
-    keep_draws, tmp_path, monkeypatch
+def test_parameters_are_judged_alike_whatever_the_segments_and_sittings(
+    keep_draws, tmp_path, enter
 ):
     expected = hiding(draws=1500, keep_draws=keep_draws).problems
     assert hiding(draws=333, keep_draws=keep_draws).extend(1167).problems == expected
-    monkeypatch.setattr(driver, "_LEG_SECONDS", 0.002)
+    enter(paced(segment_seconds=0.002))
     hiding(draws=700, keep_draws=keep_draws, checkpoint=tmp_path)
     assert hiding(draws=1500, keep_draws=keep_draws, checkpoint=tmp_path).problems == expected
     (tmp_path / "summary.json").unlink()
@@ -93,14 +95,16 @@ def test_only_a_parameter_is_faulted_for_varying_by_its_rounding(float32):
 
 
 @given(st.integers(0, 50), st.lists(st.integers(1, 700), min_size=1, max_size=6))
-def test_a_sketch_depends_on_the_number_of_draws_alone(first, legs):
+def test_a_sketch_depends_on_the_number_of_draws_alone(first, segments):
     record = sketch.Sketch((Watched("x", (), 1, "float64", False, False),), chains=64)
     record.first = length = first
-    for count in legs:
+    for count in segments:
         record.make_room(length, count)
         numbers = np.arange(length, length + count)[:, None, None] + np.zeros((32, 1))
         for half in (slice(0, 32), slice(32, 64)):
-            record.write(half, length, numbers)
+            record.write(
+                Chunk(Draw(None, None, numbers, None, None), half, 0, count, False), length
+            )
         length += count
     stride = next(2**power for power in range(20) if length - first <= 64 * 2**power)
     held = record.positions(length, length).values

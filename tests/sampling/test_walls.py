@@ -9,6 +9,7 @@ import pytest
 from exact import KEY, assert_mean, compilations, sample_quietly, standard_normal
 
 import manychains as mc
+from manychains.sampling.sampler import Sampler
 
 slow = pytest.mark.slow
 
@@ -62,13 +63,8 @@ def test_a_wall_far_out_cuts_nothing_and_a_run_without_nans_is_not_searched():
 @pytest.fixture
 def visits(monkeypatch):
     """The step at which the search takes each of its draws."""
-    steps, positions_of = [], positions.positions_of
-
-    def watched(chains, *read):
-        steps.extend([] if read else [chains.step])
-        return positions_of(chains, *read)
-
-    monkeypatch.setattr(positions, "positions_of", watched)
+    steps, positions = [], Sampler.positions
+    monkeypatch.setattr(Sampler, "positions", lambda own: steps.append(own.step) or positions(own))
     return steps
 
 

@@ -125,7 +125,7 @@ def attach(kernel: Kernel, context: Context, recipe: Callable | None = None) -> 
     def visit(inner: Kernel) -> Kernel:
         if isinstance(inner, WithAdapters):  # the user's adapters take the place of the recipe's
             own = inner.kernel.kernel if isinstance(inner.kernel, WithAdapters) else inner.kernel
-            return WithAdapters(own, inner.adapters, None, context, next(labels))
+            return WithAdapters(own, inner.adapters, inner.recipe, context, next(labels))
         if isinstance(inner, VectorKernel | ParallelTempering) and inner.unset:
             return WithAdapters(inner, (), recipe or for_chains, context, next(labels))
         return inner

@@ -10,6 +10,8 @@ from manychains.kernels.combinators import Block, Cycle
 from manychains.kernels.discrete import Discrete
 from manychains.kernels.fitted import Fitted
 from manychains.kernels.hmc import hmc
+from manychains.kernels.parallel_tempering import ParallelTempering
+from manychains.kernels.random_walk import random_walk
 from manychains.kernels.vector import VectorKernel
 from manychains.utils.pytrees import PyTree
 
@@ -23,11 +25,18 @@ def completed(
     """One that moves continuously is joined by another for any integers."""
     if kernel is None:
         kernel = hmc() if gradient else Fitted()
-    return with_integers(kernel, position, constraints) if needs_help(kernel) else kernel
+    if not needs_help(kernel):
+        return kernel
+    if isinstance(kernel, ParallelTempering):
+        inner = random_walk() if kernel.by_default and not gradient else kernel.kernel
+        return kernel.replace(kernel=completed(inner, position, constraints))
+    return with_integers(kernel, position, constraints)
 
 
 def needs_help(kernel: Kernel | None) -> bool:
     """Whether it leaves any whole numbers to the library's own kernel for them."""
+    if isinstance(kernel, ParallelTempering) and not kernel.stacked:
+        kernel = kernel.kernel
     return kernel is None or isinstance(kernel, VectorKernel)
 
 

@@ -48,10 +48,10 @@ def temper(target: Target, beta: Scalar, reference: Callable | None = None) -> T
 
 @pytree
 class Replicas:
-    """One chain's replicas along a first axis, coldest first. Swaps move `positions` and `legs`."""
+    """A chain's replicas along a first axis, coldest first. Swaps move `positions` and `trips`."""
 
     positions: PyTree
-    legs: jax.Array
+    trips: jax.Array
     inner: PyTree  # the inner kernel's states, which stay at their temperatures
     excess: jax.Array  # log p - log q
     odd: jax.Array  # whether the pairs (1, 2), (3, 4), ... swap next, or (0, 1), (2, 3), ...
@@ -69,6 +69,7 @@ class ParallelTempering(Kernel[Replicas]):
     count: int | None = static(default=None)
     reference: Callable | None = static(default=None)
     stacked: bool = static(default=False)  # whether `kernel` holds a copy for each temperature
+    by_default: bool | None = static(default=None)  # whether the user left `kernel` to us
 
     @property
     def temperatures(self) -> Array | int | None:
@@ -89,8 +90,8 @@ class ParallelTempering(Kernel[Replicas]):
         count = len(self.betas)
         inner = jax.vmap(start)(self.kernel, jax.random.split(key, count), self.betas)
         positions = jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape)), position)
-        legs, excess = jnp.full(count, _WAITING), jnp.zeros(count, self.betas.dtype)
-        return Replicas(positions, legs, inner, excess, jnp.array(False))
+        trips, excess = jnp.full(count, _WAITING), jnp.zeros(count, self.betas.dtype)
+        return Replicas(positions, trips, inner, excess, jnp.array(False))
 
     def refresh(self, state: Replicas, position: PyTree, target: Target) -> Replicas:
         positions = jax.tree.map(lambda rows, x: rows.at[0].set(x), state.positions, position)
@@ -118,20 +119,20 @@ class ParallelTempering(Kernel[Replicas]):
         swaps = due & (uniforms(keys[0], count - 1, chance.dtype) < chance)
         moves = swaps.astype(np.int32)
         order = np.arange(count, dtype=np.int32) + jnp.pad(moves, (0, 1)) - jnp.pad(moves, (1, 0))
-        positions, legs, heights, excess = jax.tree.map(
-            lambda rows: rows[order], (positions, state.legs, heights, excess)
+        positions, trips, heights, excess = jax.tree.map(
+            lambda rows: rows[order], (positions, state.trips, heights, excess)
         )
 
         info = {name: rows[0] for name, rows in reports.items()} | {
             "logdensity": heights[0],
             "swap_acceptance": chance,
-            "round_trips": (legs[0] == _HOMEWARD).astype(np.int32),
+            "round_trips": (trips[0] == _HOMEWARD).astype(np.int32),
         }
         if "gradients" in reports:
             info["gradients"] = reports["gradients"].sum(dtype=np.int32)
-        hottest = jnp.where(legs[-1] == _WAITING, _WAITING, _HOMEWARD)
-        legs = legs.at[0].set(_OUTWARD).at[-1].set(hottest)
-        return Replicas(positions, legs, inner, excess, ~state.odd), info
+        hottest = jnp.where(trips[-1] == _WAITING, _WAITING, _HOMEWARD)
+        trips = trips.at[0].set(_OUTWARD).at[-1].set(hottest)
+        return Replicas(positions, trips, inner, excess, ~state.odd), info
 
     def _at(self, beta: Scalar, target: Target) -> Target:
         return temper(target, beta, lambda position: self._log_reference(position, target))
@@ -196,10 +197,11 @@ def parallel_tempering(
     min(1, exp((beta - beta') (V(x') - V(x)))) for V = log p - log q, so that a replica keeps its
     direction along the ladder. Source: Syed, Bouchard-Cote, Deligiannidis and Doucet (2022).
 
-    `kernel` is `hmc()` by default, and warm-up tunes a copy for each temperature. `temperatures`
-    is how many there are, which warm-up spaces for equal swap rates, or the values of 1 / beta
-    themselves, rising from 1. `reference(position)` is log q: a density with one mode that covers
-    all of the target's, such as a proper prior. By default q is a wide Student t for each number.
+    `kernel` is `hmc()` by default, or `random_walk()` for a black box with no gradient. Integers
+    get their usual moves, and warm-up tunes a copy for each temperature. `temperatures` is how many
+    there are, which warm-up spaces for equal swap rates, or the values of 1 / beta themselves,
+    rising from 1. `reference(position)` is log q: a density with one mode that covers all of the
+    target's, such as a proper prior. By default q is a wide Student t for each number.
 
     >>> def two_modes(x):
     ...     return jnp.logaddexp(jnp.log(0.3) - (x + 20) ** 2, jnp.log(0.7) - (x - 20) ** 2)
@@ -207,19 +209,20 @@ def parallel_tempering(
     >>> round(float((run.draws > 0).mean()), 1)
     0.7
     """
-    kernel = hmc() if kernel is None else check_kernel("kernel", kernel)
+    inner = hmc() if kernel is None else check_kernel("kernel", kernel)
+    tempering = ParallelTempering(inner, reference=reference, by_default=kernel is None or None)
     if reference is not None:
         check_callable("reference", reference, "reference(position) that returns a log density")
     if temperatures is None:
-        return ParallelTempering(kernel, reference=reference)
+        return tempering
     ladder = check_numbers("temperatures", temperatures)
     if ladder.ndim == 0:
         count = check_count("temperatures", temperatures, minimum=2)
-        return ParallelTempering(kernel, count=count, reference=reference)
+        return tempering.replace(count=count)
     listed = ladder.ndim == 1 and len(ladder) > 1
     if not (listed and (is_traced(ladder) or (ladder[0] == 1 and all(ladder[1:] > ladder[:-1])))):
         raise ValueError(
             "temperatures must be a count, or two or more numbers that rise from 1, of which "
             f"only the last may be inf; got {temperatures!r}"
         )
-    return ParallelTempering(kernel, 1 / ladder, reference=reference)
+    return tempering.replace(betas=1 / ladder)

@@ -61,10 +61,8 @@ def plan_warm_up(setup: Setup, read: PyTree) -> Schedule:
     leaves, structure = jax.tree.flatten(kernel)
     kernel = jax.tree.unflatten(structure, as_arrays(tuple(leaves), "kernel"))
     kernel = kernel if hardware.mesh is None else jax.device_get(kernel)
-    settles, cheap = (
-        not find(WithAdapters, setup.kernel),
-        cost.footprint < CHEAP and not setup.boxes,
-    )
+    settles = not any(one.adapters for one in find(WithAdapters, setup.kernel))
+    cheap = cost.footprint < CHEAP and not setup.boxes
     return Schedule.plan(kernel, setup.placement.chains, setup.warmup, settles, cheap)
 
 

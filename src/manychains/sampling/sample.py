@@ -135,7 +135,8 @@ def sample(
         count_chains(chains, init, stored_chains or default_chains(hardware)),
         host_seed(key),
     )
-    check_size(init, count)
+    goal = Goal.of(draws, until, count, thin)
+    check_size(init, count, goal.first, thin, held=keep_draws and folder is None)
     positions, inspection = draw_starts(init, seed, count, attempt=0), Inspection(data)
 
     given = first_chain(positions), hardware.replicate(inspection.data), constraints, keep
@@ -144,8 +145,7 @@ def sample(
             hardware = Hardware.choose(devices or jax.local_devices()[:1])
             count = count_chains(chains, init, stored_chains or min(count, chains_for_cores()))
             until = {"ess": _BLACK_BOX_ESS} if draws is None and until is None else until
-        goal = Goal.of(draws, until, count, thin)
-        check_size(init, count, goal.first, thin, held=keep_draws and folder is None)
+            goal = Goal.of(draws, until, count, thin)
         positions = promote(jax.tree.map(lambda leaf: leaf[:count], positions), model.roles)
         data = hardware.replicate(inspection.data) if boxes else given[1]
         read = hardware.replicate(model.summarised(data))

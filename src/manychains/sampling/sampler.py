@@ -211,7 +211,7 @@ class Sampler:
         count, own = min(count, max(most // pace, 1)), hosts.own(self.placement.chains)
         watched = range(own.start, own.stop, stride)
         records = {
-            label: np.empty((count, len(watched), array.shape[2]), array.dtype)
+            label: np.empty((count, len(watched), *array.shape[2:]), array.dtype)
             for label, array in self._compiled(clock)[1].shapes.records.items()
         }
 

@@ -196,10 +196,13 @@ def whole_origins(start: PyTree, roles: PyTree, constraints: PyTree) -> dict[str
 
 
 def common_starts(starts: PyTree, roles: PyTree) -> dict[str, np.ndarray]:
-    """The parameters that all chains start at one value, and those values."""
-    roles = jax.tree.leaves(roles)
-    return {
-        name: leaf[0]
-        for name, leaf, role in zip(leaf_names(starts), jax.tree.leaves(starts), roles, strict=True)
-        if role != Role.FIXED and len(leaf) > 1 and leaf.size and np.all(leaf == leaf[:1])
-    }
+    """The parameters that all chains start at one value, and those values.
+
+    If all are continuous, chains that differ in any of them soon differ in all, so none counts.
+    """
+    names, leaves, roles = leaf_names(starts), jax.tree.leaves(starts), jax.tree.leaves(roles)
+    shared = [len(leaf) > 1 and np.all(leaf == leaf[:1]) for leaf in leaves]
+    if set(roles) == {Role.FREE} and not all(shared):
+        return {}
+    each = zip(names, leaves, roles, shared, strict=True)
+    return {name: x[0] for name, x, role, same in each if same and x.size and role != Role.FIXED}

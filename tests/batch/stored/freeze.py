@@ -17,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import manychains as mc
-from manychains.runtime import driver
+from manychains.runtime.driver import Pacing, pacing
 from manychains.storage import folder, software
+from manychains.utils.context import setting
 
 KEY, CHAINS, DRAWS, REACHED = jax.random.key(0), 4, 20, 12
 
@@ -47,18 +48,12 @@ def sample(**options):
 
 @contextlib.contextmanager
 def interrupted_at(step):
-    advance = driver.Chains.advance
-
-    def watched(chains, *arguments):
-        if chains.step + 1 >= step:
+    def press(steps):
+        if steps + 1 >= step:
             signal.raise_signal(signal.SIGINT)
-        return advance(chains, *arguments)
 
-    with (
-        mock.patch.object(driver, "_LEG_SECONDS", 0.0),
-        mock.patch.object(driver.Chains, "advance", watched),
-        contextlib.suppress(KeyboardInterrupt),
-    ):
+    crawl = Pacing(segment_seconds=0.0, before_segment=press)
+    with setting(pacing, crawl), contextlib.suppress(KeyboardInterrupt):
         yield
 
 

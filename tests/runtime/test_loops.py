@@ -3,7 +3,6 @@
 import functools
 import itertools
 import signal
-import time
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -12,11 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from clocks import crawling, paced, ticking
 from exact import KEY, compilations, standard_normal
 
 import manychains as mc
-from manychains.core.callbacks import check_interrupt
+from manychains.core.callbacks import check_interrupt, hosting
 from manychains.distributions import Normal
+from manychains.runtime.driver import Clock, drive
+from manychains.runtime.progress import Progress
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")
@@ -48,6 +50,14 @@ def tune(key=KEY, **options):
     return mc.tune(key, standard_normal, 0.0, WALK, steps=40, chains=4, **options)
 
 
+def parameter(key, total, beta):
+    return total / beta + jax.random.normal(key) / beta**0.5
+
+
+def same(key=KEY, **options):
+    return mc.same(key, 0.0, simulate, parameter, replicates=np.arange(1, 41), **options)
+
+
 def abc(method, **options):
     return functools.partial(method, KEY, PRIOR, simulate, 1.0, **options)
 
@@ -56,6 +66,7 @@ METHODS = {
     "smc": smc,
     "anneal": anneal,
     "tune": tune,
+    "same": same,
     "tolerance": abc(mc.abc.rejection, tolerance=0.05, n=600),
     "quantile": abc(mc.abc.rejection, quantile=0.03, n=600),
     "abc.smc": abc(mc.abc.smc, tolerance=0.2, particles=128),
@@ -71,34 +82,19 @@ def assert_same(first, second):
 
 
 @pytest.fixture
-def crawl(monkeypatch):
-    """After `crawl()`, every stretch seems to take a second, and so is one step long."""
-
-    def start():
-        seconds = SimpleNamespace(now=0)
-
-        def measure(self, steps, since):
-            seconds.now += 1
-            usual(self, steps, since)
-
-        clock = SimpleNamespace(monotonic=lambda: seconds.now)
-        clock.perf_counter = lambda: time.perf_counter() + seconds.now
-        monkeypatch.setattr(pacer, "time", clock)
-        monkeypatch.setattr(pacer.Pacer, "measure", measure)
-        return seconds
-
-    usual = pacer.Pacer.measure
-    return start
+def crawl(enter):
+    """After `crawl()`, every segment is one step long and takes a second. It lists them."""
+    return lambda: enter(ticking())
 
 
 @each_method
 def test_pauses_and_progress_change_nothing_and_compile_nothing(method, crawl, capsys):
     usual = method()
     assert capsys.readouterr().err == ""
-    seconds = crawl()
+    segments = crawl()
     with compilations() as events:
         assert_same(method(progress=True, max_seconds=1e6), usual)
-    assert seconds.now > 10 and not events
+    assert len(segments) > 10 and not events
     assert "/s" in capsys.readouterr().err
 
 
@@ -125,17 +121,17 @@ def test_under_jit_it_is_the_same_and_silent(method, crawl, capsys):
 
 @each_method
 def test_a_result_that_is_cut_short_says_so(method, crawl, capsys):
-    seconds = crawl()
+    segments = crawl()
     with pytest.warns(mc.ReliabilityWarning, match="cut short by max_seconds=9"):
         result = method(max_seconds=9, progress="log")
-    assert seconds.now == 9
+    assert len(segments) == 9
     assert "cut short" in result.problems[0] and "cut short" in repr(result)
     lines = capsys.readouterr().err.splitlines()
     assert len(lines) >= 3 and lines[-1].endswith("stopped by max_seconds")
 
 
 def test_what_is_cut_short_is_the_beginning_of_the_whole(crawl):
-    whole = smc(), anneal(), tune()
+    whole = smc(), anneal(), tune(), same()
     crawl()
     steps = whole[0].stats["steps"]
     cut = np.flatnonzero(steps > 1)[-1]  # a stage that one step leaves unfinished
@@ -148,6 +144,8 @@ def test_what_is_cut_short_is_the_beginning_of_the_whole(crawl):
     assert annealed.best_energy == pytest.approx(bowl(annealed.best))
     assert annealed.best_energy <= annealed.energies.min() and "reached by" not in repr(annealed)
     assert_same(tune(max_seconds=7).losses, whole[2].losses[:7])
+    assert_same(same(max_seconds=7).trace, whole[3].trace[:, :7])
+    assert_same(same(max_seconds=7).positions, whole[3].trace[:, 6])
 
 
 def test_rejection_cut_short_keeps_the_closest_of_what_it_has_simulated(crawl):
@@ -172,34 +170,39 @@ def test_a_run_that_finishes_as_the_time_ends_is_whole(crawl):
     assert_same(tune(max_seconds=40), whole)
 
 
-def test_stretches_start_small_and_fit_the_time(monkeypatch):
-    clock = SimpleNamespace(monotonic=lambda: 0.0, perf_counter=lambda: 0.0)
-    monkeypatch.setattr(pacer, "time", clock)
-
+def test_segments_start_small_and_fit_the_time():
     def lengths(step_seconds, max_seconds=None):
-        own = pacer.Pacer(False, max_seconds)
-        for _ in range(4):
-            yield own.most
-            own.measure(own.most, since=-own.most * step_seconds)
+        def segment(taken, most):
+            taken.append(most)
+            return taken, most, len(taken) == 4
 
-    assert [*lengths(1.0)] == [1, 1, 1, 1]
-    assert [*lengths(2**-12)] == [1, 16, 256, 1024]
-    assert [*lengths(2**-12, max_seconds=2**-6)] == [1, 16, 64, 64]
+        taken = []
+        with paced(now=lambda: sum(taken) * step_seconds):
+            return drive(segment, taken, Clock(Progress(False), max_seconds))
+
+    assert lengths(1.0) == [1, 1, 1, 1]
+    assert lengths(2**-12) == [1, 16, 256, 1024]
+    assert lengths(2**-12, max_seconds=2**-6) == [1, 16, 47]
 
 
 @each_method
-def test_ctrl_c_ends_it_within_the_stretch(method, crawl, monkeypatch):
-    seconds, stops = crawl(), pacer.Pacer.stops
+def test_ctrl_c_returns_what_there_is_after_the_segment(method):
+    segments = []
 
-    def press(self):
-        if seconds.now == 3:
+    def press(steps):
+        segments.append(steps)
+        if len(segments) == 9:
             signal.raise_signal(signal.SIGINT)
-        return stops(self)
 
-    monkeypatch.setattr(pacer.Pacer, "stops", press)
-    with pytest.raises(KeyboardInterrupt):
-        method()
-    assert seconds.now == 3
+    with crawling(press), pytest.warns(mc.ReliabilityWarning, match="cut short by Ctrl-C"):
+        result = method()
+    assert len(segments) == 9 and result.problems[0].code == "cut_short"
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_ctrl_c_is_raised_if_there_is_nothing_to_return():
+    with crawling(lambda _: signal.raise_signal(signal.SIGINT)), pytest.raises(KeyboardInterrupt):
+        METHODS["tolerance"](tolerance=1e-9)
 
 
 @pytest.mark.parametrize(("method", "spare"), [(anneal, 16), pytest.param(smc, 0, marks=slow)])
@@ -210,11 +213,9 @@ def test_a_density_in_python_pays_little_for_pauses_and_hears_ctrl_c(method, spa
     def on_host(x):
         if next(calls.count) == calls.last:
             signal.raise_signal(signal.SIGINT)
-        check_interrupt()
         return -np.square(x)
 
-    def function(x):
-        return jax.pure_callback(on_host, x, x, vmap_method="expand_dims")
+    function = mc.black_box(on_host, vectorized=True)
 
     def evaluations():
         calls.count = itertools.count()
@@ -225,20 +226,19 @@ def test_a_density_in_python_pays_little_for_pauses_and_hears_ctrl_c(method, spa
     crawl()
     assert usual <= evaluations() <= usual + spare
     calls.count, calls.last = itertools.count(), usual // 2
-    with pytest.raises(KeyboardInterrupt):
-        method(function=function)
+    assert "Ctrl-C" in method(function=function).problems[0]
     assert next(calls.count) == calls.last + 1
 
 
 def test_another_thread_hears_ctrl_c_but_only_during_the_call():
     with ThreadPoolExecutor(1) as pool:
-        with pacer.Pacer(False, None):
+        with hosting([box := mc.black_box(np.square)]):
             assert pool.submit(check_interrupt).exception() is None
             with pytest.raises(KeyboardInterrupt):
                 signal.raise_signal(signal.SIGINT)
             assert isinstance(pool.submit(check_interrupt).exception(), KeyboardInterrupt)
         assert pool.submit(check_interrupt).exception() is None
-    assert signal.set_wakeup_fd(-1) == -1
+    assert signal.set_wakeup_fd(-1) == -1 and box(2.0) == 4
 
 
 class Counting(mc.Kernel):
