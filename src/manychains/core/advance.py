@@ -91,11 +91,18 @@ class Record:
         one = _shapes_of(self._read, states, info)
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one))
         rows = self._rows(size) if callable(self._rows) else self._rows
-        return jax.tree.map(lambda leaf: jnp.zeros((rows, *leaf.shape), leaf.dtype), one)
+        leaves, structure = jax.tree.flatten(one)
+        return structure.unflatten(blank_rows(tuple(((rows, *x.shape), x.dtype) for x in leaves)))
 
     def update(self, seen: PyTree, index: jax.Array, states: PyTree, info: Info) -> PyTree:
         put = functools.partial(lax.dynamic_update_index_in_dim, index=self._row_of(index), axis=0)
         return jax.tree.map(put, seen, self._read(states, info))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def blank_rows(forms: tuple) -> list[jax.Array]:
+    """One named step of a trace, so that a compiled program can put used rows in their place."""
+    return [jnp.zeros(shape, dtype) for shape, dtype in forms]
 
 
 def advance(

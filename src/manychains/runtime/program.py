@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import JaxprEqn
 
-from manychains.core.advance import Chains, Record, advance
+from manychains.core.advance import Chains, Record, advance, blank_rows
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel
 from manychains.core.target import Target
@@ -27,6 +28,7 @@ from manychains.runtime.driver import pacing
 from manychains.runtime.limits import MOST_STEPS
 from manychains.runtime.placement import OutOfTime, Placement
 from manychains.runtime.progress import Progress
+from manychains.tracing.jaxprs import bind_equation, interpret
 from manychains.tracing.rewriting import rewritten_for_cpu
 from manychains.utils.context import jit_is_off
 from manychains.utils.numerics import Array
@@ -79,12 +81,25 @@ def _spaced(array: jax.Array, places: jax.Array, sizes: tuple[int, int]) -> jax.
 
 
 class Executable(NamedTuple):
-    """`run(spare, kernel, states, data, counters)` gives the rows of a chunk, and new states."""
+    """`run(kernel, states, data, counters)` gives the rows of a chunk, and the new states.
+
+    On a CPU, fresh memory costs more than a short chunk does. So there `run` also takes rows to
+    write over, and those that have been read wait in `spares`.
+    """
 
     run: Callable
     shapes: PyTree  # of the rows
     capacity: int  # in draws
-    spares: list[PyTree]  # rows to write over, since fresh memory costs more than a short chunk
+    spares: list[PyTree] | None
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        if self.spares is None:
+            return self.run(*arguments)
+        try:
+            spare = self.spares.pop()
+        except IndexError:
+            spare = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.shapes)
+        return self.run(*arguments, spare)
 
 
 class Program:
@@ -112,9 +127,7 @@ class Program:
         kernel, positions, data = examples
         start = self._jit(self._start, jax.P(AXIS))
         traced = start.trace(kernel, placement.place(positions), data, _NO_COUNTERS)
-        self.states = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), traced.out_info
-        )
+        self.states = _plain_shapes(traced.out_info)
         self._started = compiled_meanwhile(traced.lower(), quick(options))
 
     def start(
@@ -168,7 +181,7 @@ class Program:
             if time.monotonic() > given_up:  # nobody is waiting for this any more
                 raise OutOfTime
             receive(chunk)
-            if not on_device:
+            if executable.spares is not None:
                 executable.spares.append(chunk.rows)
 
         def work(index: int, group: slice) -> PyTree:
@@ -176,14 +189,13 @@ class Program:
             for offset in range(0, draws, executable.capacity):
                 size, step = min(draws - offset, executable.capacity), chains.step + offset * thin
                 counters = _counters(chains.seed, group.start, step, size, thin)
-                spare = None if on_device else _spare_rows(executable, placement)
-                rows, states = executable.run(spare, kernel, states, data, counters)
+                rows, states = executable(kernel, states, data, counters)
                 waiting.append(Chunk(rows, group, offset, size, on_device))
                 if len(waiting) > on_device:  # there, a chunk comes down while the next is made
                     deliver(waiting.pop(0))
             for chunk in waiting:
                 deliver(chunk)
-            return jax.block_until_ready(states)
+            return jax.block_until_ready(states) if on_device else states
 
         return placement.map(work, draws * thin * step_seconds < _THREAD_SECONDS, patience)
 
@@ -197,29 +209,25 @@ class Program:
 
     def _compile(self, kernel: Kernel, data: PyTree, warming: bool | None) -> Executable:
         def advanced(kernel: Kernel, states: PyTree, data: PyTree, counters: jax.Array) -> PyTree:
-            record = Record(
-                functools.partial(self._read, data, warming),
-                functools.partial(self._capacity, warming),
-            )
+            read = functools.partial(self._read, data, warming)
+            record = Record(read, functools.partial(self._capacity, warming))
             chains = Chains(states, counters[:2], counters[3], counters[2])
-            thin = counters[5] if self._thins else 1
-            chains, rows = advance(
-                kernel, self._target_of(data), chains, counters[4], record, thin=thin
-            )
+            target, thin = self._target_of(data), counters[5] if self._thins else 1
+            chains, rows = advance(kernel, target, chains, counters[4], record, thin=thin)
             return rows, chains.states
 
         jitted = self._jit(self._rewritten(advanced), (jax.P(None, AXIS), jax.P(AXIS)))
         with jax.disable_jit(False):
-            shapes = jitted.eval_shape(kernel, self.states, data, _NO_COUNTERS)[0]
+            traced = jitted.trace(*(examples := (kernel, self.states, data, _NO_COUNTERS)))
+        shapes = _plain_shapes(traced.out_info[0])
         # A kernel with nothing to learn records nothing in warm-up.
         capacity = min((leaf.shape[0] for leaf in jax.tree.leaves(shapes)), default=MOST_STEPS)
         if jit_is_off():
-            return Executable(lambda _, *arguments: advanced(*arguments), shapes, capacity, [])
-        # An argument that is donated and never read lends its memory to the result.
-        lending = jax.jit(lambda _, *rest: jitted(*rest), donate_argnums=0, keep_unused=True)
-        lowered = lending.lower(
-            shapes if warming is None else None, kernel, self.states, data, _NO_COUNTERS
-        )
+            return Executable(advanced, shapes, capacity, None)
+        if warming is not None or not self._placement.hardware.threaded:
+            return Executable(compile_with(self._options, traced.lower()), shapes, capacity, None)
+        reusing = jax.jit(functools.partial(_writing_over, traced), donate_argnums=4)
+        lowered = reusing.lower(*examples, shapes)
         return Executable(compile_with(self._options, lowered), shapes, capacity, [])
 
     def _capacity(self, warming: bool | None, draw_bytes: int) -> int:
@@ -255,12 +263,22 @@ class Program:
         return jax.jit(mapped, in_shardings=split[0], out_shardings=split[1])
 
 
-def _spare_rows(executable: Executable, placement: Placement) -> PyTree:
-    try:
-        return executable.spares.pop()
-    except IndexError:
-        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), executable.shapes)
-        return placement.place(zeros, axis=1)
+def _writing_over(traced: jax.stages.Traced, *arguments: PyTree) -> PyTree:
+    """Run a trace with the last argument in place of its blank rows.
+
+    Their shapes are known only once the step has been traced, which is too slow to do twice.
+    """
+
+    def step(equation: JaxprEqn, inputs: list[jax.Array]) -> list[jax.Array]:
+        blank = equation.params.get("name") == blank_rows.__name__
+        return jax.tree.leaves(arguments[-1]) if blank else bind_equation(equation, *inputs)
+
+    results = interpret(traced.jaxpr, jax.tree.leaves(arguments[:-1]), step)
+    return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
+
+
+def _plain_shapes(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
 
 
 def _counters(
