@@ -45,7 +45,7 @@ docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build -q --fail-on-warning -d build/doctrees docs build/site
 
 surface: $(VENV)/.installed
-	$(BIN)/python tests/surface.py $(ARGS)
+	$(BIN)/python tests/surface.py
 
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python benchmarks/race.py $(ARGS)

@@ -1,13 +1,14 @@
 """The public surface, and the command that records it in surface.txt.
 
 A record has a line for each name: `mc.load: (path) -> mc.Run`. The command adds what is new. It
-refuses to drop or alter a line unless it is given --break-promises.
+drops or alters a line only if the changelog's newest upgrade steps name it.
 """
 
 import argparse
 import ast
 import dataclasses
 import inspect
+import re
 import sys
 import typing
 from collections.abc import Iterator
@@ -22,10 +23,12 @@ from manychains.core.target import Target
 from manychains.tuning.objectives import Transition
 
 RECORD = Path(__file__).with_suffix(".txt")
+CHANGELOG = Path(__file__).parents[1] / "docs/changelog.md"
 
 HANDED_OVER = (Target, Transition)  # a user's code gets these as arguments
 ONLY = {Target: {"__call__", "data"}, Constraint: set(), PerChain: set()}
-PLUMBING = {"roles", "enter", "pass_on", "settled"}  # how kernels and adapters speak to the driver
+# How kernels and adapters speak to the library.
+PLUMBING = {"roles", "enter", "pass_on", "settled", "again", "review", "patience", "trials"}
 OPERATORS = {"__array__", "__call__", "__contains__", "__float__", "__getitem__", "__iter__"}
 OPERATORS |= {"__bool__", "__len__"}
 
@@ -84,6 +87,7 @@ def members_of(cls: type) -> dict[str, object]:
         for name, value in vars(base).items():
             found.setdefault(name, value)
     public = ONLY.get(cls, {name for name in found if name[0] != "_"} | OPERATORS) - PLUMBING
+    public -= {"problems"} if cls is mc.adapters.Adapter else set()
     return {name: value for name, value in found.items() if name in public}
 
 
@@ -216,16 +220,21 @@ def compare(old: dict[str, str], new: dict[str, str]) -> tuple[list[str], list[s
     return broken, added
 
 
-def record(path: Path = RECORD, *, break_promises: bool = False) -> None:
+def unexplained(broken: list[str], changelog: Path = CHANGELOG) -> list[str]:
+    """Those whose name is not in the newest release's "When you upgrade"."""
+    steps = changelog.read_text().split("\n## ")[1].partition("### When you upgrade")[2]
+    named = re.findall(r"`([^`]+)`", steps.partition("\n### ")[0])
+    return [change for change in broken if re.split(" (?:is gone|was )", change)[0] not in named]
+
+
+def record(path: Path = RECORD, changelog: Path = CHANGELOG) -> None:
     now = current()
     broken, added = compare(recorded(path), now)
-    if broken and not break_promises:
-        sys.exit("\n".join(["Nothing was recorded, since this breaks users' code:", *broken]))
+    if missing := unexplained(broken, changelog):
+        sys.exit("\n".join(["Nothing was recorded. Give these an upgrade step first:", *missing]))
     path.write_text("".join(f"{name}: {now[name]}\n" for name in sorted(now)))
     print("\n".join([*broken, *added]) or "Nothing has changed.")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
-    parser.add_argument("--break-promises", action="store_true", help="drop and alter lines too")
-    record(break_promises=parser.parse_args().break_promises)
+    record()

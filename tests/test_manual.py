@@ -27,7 +27,7 @@ VERDICT_MODULES = [
     "diagnostics/streaming",
     "diagnostics/verdict",
     "sampling/stopping",
-    "storage/handover",
+    "storage/adoption",
 ]
 
 
@@ -102,6 +102,13 @@ def test_every_message_of_a_verdict_is_on_the_page_of_problems(module):
     sentences = [text for text in strings if re.fullmatch(r"[A-Z…]\S*( \S+){5,}\.", text.strip())]
     assert sentences
     assert not [text for text in sentences if not any(is_in(quote, text) for quote in quoted)]
+
+
+def test_the_page_of_problems_lists_the_codes_that_there_are():
+    source = "".join(path.read_text() for path in (ROOT / "src").rglob("*.py"))
+    made = re.findall(r'(?:Problem|Slip)\(\s*"(\w+)"', source)
+    table = (ROOT / "docs/problems.md").read_text().partition("\n## Codes")[2].partition("| ---")[2]
+    assert {*re.findall(r"`(\w+)`", table)} - {"jit"} == {*made} - {"fixed_key"}  # which is raised
 
 
 def check_shown_output(shown, run):

@@ -1,4 +1,4 @@
-"""No public name, argument or attribute is removed or changed, and the reference lists them all."""
+"""The public surface changes only as recorded, and the reference lists all of it."""
 
 import dataclasses
 import inspect
@@ -98,7 +98,7 @@ PLANTED = {
     "mc.sample was": lambda p: p.setitem(inspect.unwrap(mc.sample).__kwdefaults__, "thin", 2),
     "mc.Run.extend is gone": lambda p: p.delattr(mc.Run, "extend"),
     "mc.Run.shape is gone": lambda p: p.delattr(mc.Run, "shape"),
-    "Estimate.standard_error is gone": lambda p: drop_field(p, Estimate, "standard_error"),
+    "mc.Estimate.standard_error is gone": lambda p: drop_field(p, Estimate, "standard_error"),
     "mc.random_walk().scale is gone": lambda p: drop_field(p, type(mc.random_walk()), "scale"),
     "manychains run --seed was": lambda p: change_command(p, lambda c: c.set_defaults(seed=1)),
     "manychains run was": lambda p: change_command(p, lambda c: c.add_argument("more")),
@@ -114,14 +114,20 @@ def fresh_record(tmp_path):
 
 
 @pytest.mark.parametrize("complaint", PLANTED)
-def test_a_planted_break_is_recorded_only_by_force(complaint, fresh_record, monkeypatch):
-    before = fresh_record.read_text()
+def test_a_planted_break_is_recorded_only_with_an_upgrade_step(
+    complaint, fresh_record, monkeypatch
+):
+    before, changelog = fresh_record.read_text(), fresh_record.with_name("changelog.md")
+    steps = "# Changelog\n\n## 9.0.0\n\n### When you upgrade\n\n"
+    changelog.write_text(steps)
     PLANTED[complaint](monkeypatch)
     with pytest.raises(SystemExit) as refusal:
-        surface.record(fresh_record)
+        surface.record(fresh_record, changelog)
     assert complaint in str(refusal.value)
     assert fresh_record.read_text() == before
-    surface.record(fresh_record, break_promises=True)
+    names = (re.split(" (?:is gone|was )", line)[0] for line in str(refusal.value).splitlines()[1:])
+    changelog.write_text(steps + "".join(f"- `{name}` has changed.\n" for name in names))
+    surface.record(fresh_record, changelog)
     assert fresh_record.read_text() != before
 
 

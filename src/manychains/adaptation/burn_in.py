@@ -59,7 +59,7 @@ class Restart:
 class Arrival:
     restart: Restart | None
     start_widths: Array
-    start_height: Scalar = -np.inf
+    start_log_p: Scalar = -np.inf
     fall: Scalar = 0.0  # from that height, if it is more than the chains' widths explain
     summit: Scalar = np.inf  # a log density that no mode seen in the slow phase would reach
     restarts: Scalar = 0.0
@@ -80,8 +80,8 @@ class BurnIn(Adapter[Kernel, Arrival]):
 
     def enter(self, state: Arrival, kernel: Kernel, window: Window) -> tuple[Arrival, Kernel]:
         if window.phase == "initial":
-            widths, height = window.positions[-1].std(axis=0), median(window.logdensity[-1])
-            state = dataclasses.replace(state, start_widths=widths, start_height=height)
+            widths, log_p = window.positions[-1].std(axis=0), median(window.logdensity[-1])
+            state = dataclasses.replace(state, start_widths=widths, start_log_p=log_p)
         state = _without_restart(state) if window.phase == "final" else state
         return dataclasses.replace(state, settled=window.phase == "final"), kernel
 
@@ -95,13 +95,13 @@ class BurnIn(Adapter[Kernel, Arrival]):
         noise = namespace(gains).maximum(spread, median(window.logdensity.std(axis=0)))
         settled = gains.max() < _CHANCE * noise
         if window.phase == "slow":
-            summit = _heights(window).max() + _NEGLIGIBLE + _CHANCE * noise
+            summit = _mean_log_ps(window).max() + _NEGLIGIBLE + _CHANCE * noise
             state = dataclasses.replace(state, fall=_fall(state, window), summit=summit)
         elif len(window.logdensity) <= _PATIENCE:
             settled = (gains.mean() < spread / 2) & ~_lagging(window).any()
         if state.restart is not None and len(window.logdensity) >= _LEAST_DRAWS:
-            heights = _heights(window)
-            low = heights < heights.max() - _NEGLIGIBLE
+            log_ps = _mean_log_ps(window)
+            low = log_ps < log_ps.max() - _NEGLIGIBLE
             restart = cond(low.any(), lambda: _restart(window, low), state.restart)
             pending = (window.logdensity[-1] < restart.ceiling).sum()
             state = dataclasses.replace(state, restart=restart, pending=pending)
@@ -152,24 +152,26 @@ def _spread(window: Window) -> float:
     return 1 + (window.positions.shape[-1] / 2) ** 0.5
 
 
-def _heights(window: Window) -> Array:
+def _mean_log_ps(window: Window) -> Array:
     """Each chain's mean log density in the later half of the window."""
     return window.logdensity[len(window.logdensity) // 2 :].mean(axis=0)
 
 
 def _gains(window: Window) -> Array:
     """How much higher that is than in the earlier half."""
-    return _heights(window) - window.logdensity[: max(len(window.logdensity) // 2, 1)].mean(axis=0)
+    return _mean_log_ps(window) - window.logdensity[: max(len(window.logdensity) // 2, 1)].mean(
+        axis=0
+    )
 
 
 def _lagging(window: Window) -> Array:
     """Which chains are further below the best ones than chance explains."""
-    heights, spread = _heights(window), _spread(window)
-    xp = namespace(heights)
-    upper = xp.sort(heights)[len(heights) // 2 :]
+    log_ps, spread = _mean_log_ps(window), _spread(window)
+    xp = namespace(log_ps)
+    upper = xp.sort(log_ps)[len(log_ps) // 2 :]
     level = upper[len(upper) // 2]
     noise = xp.clip(level - upper[0], spread, _WIDEST_SPREAD * spread)
-    return heights < level - spread - _CHANCE * noise
+    return log_ps < level - spread - _CHANCE * noise
 
 
 def _allowance(log_width_ratios: Array) -> Array:
@@ -180,7 +182,7 @@ def _allowance(log_width_ratios: Array) -> Array:
 def _fall(state: Arrival, window: Window) -> Array:
     xp = namespace(window.positions)
     widening = xp.log(window.positions.std(axis=(0, 1)) / state.start_widths)
-    fall = state.start_height - _heights(window).max()
+    fall = state.start_log_p - _mean_log_ps(window).max()
     allowance = _allowance(xp.fmin(widening, _MOST_WIDENING)) + len(widening)
     return xp.where(fall > _LARGEST_FALL + allowance, fall, 0)
 
@@ -192,14 +194,14 @@ def _restart(window: Window, low: Array) -> Restart:
     keeps its chains. So does a chain on a long slope, which may lead anywhere.
     """
     assert window.gradients is not None
-    xp, heights, spread = namespace(low), _heights(window), _spread(window)
+    xp, log_ps, spread = namespace(low), _mean_log_ps(window), _spread(window)
     positions, gradients = (x[len(x) // 2 :] for x in (window.positions, window.gradients))
     widths = xp.stack([positions.std(axis=0), 1 / gradients.std(axis=0)])
     usual = xp.mean(xp.log(widths), axis=1, keepdims=True, where=~low[:, None])
     # Twice what Newton's method expects a chain still to climb.
     climbs = xp.sum(gradients.mean(axis=0) ** 2 * widths[0] * widths[1], axis=-1)
-    masses = heights + climbs + _allowance((xp.log(widths) - usual).max(axis=0))
-    trapped = low & (masses + _NEGLIGIBLE < xp.where(low, xp.inf, heights).min())
+    masses = log_ps + climbs + _allowance((xp.log(widths) - usual).max(axis=0))
+    trapped = low & (masses + _NEGLIGIBLE < xp.where(low, xp.inf, log_ps).min())
     trapped &= _gains(window) < _AT_REST * spread
     ceiling = xp.where(trapped, window.logdensity[-len(positions) :], -xp.inf).max() + spread
     others = xp.where(trapped, xp.inf, window.logdensity[-1]).min()

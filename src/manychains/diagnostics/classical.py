@@ -131,10 +131,10 @@ def riemann_sum(draws: Any, logdensity: Callable[..., Any], *, data: PyTree = No
         raise TypeError("logdensity must be a normalised density of one number, not a whole model")
     ordered = jnp.sort(jnp.asarray(draws[:, :], float), axis=-1)
     arguments = () if data is None else (as_arrays(data, "data"),)
-    heights = jax.vmap(jax.vmap(lambda x: jnp.asarray(logdensity(x, *arguments))))(ordered)
-    if heights.shape != ordered.shape:
-        raise ValueError(f"logdensity must return one number; got shape {heights.shape[2:]}")
-    return (jnp.diff(ordered, axis=-1) * jnp.exp(heights[:, 1:])).sum(axis=-1)
+    log_ps = jax.vmap(jax.vmap(lambda x: jnp.asarray(logdensity(x, *arguments))))(ordered)
+    if log_ps.shape != ordered.shape:
+        raise ValueError(f"logdensity must return one number; got shape {log_ps.shape[2:]}")
+    return (jnp.diff(ordered, axis=-1) * jnp.exp(log_ps[:, 1:])).sum(axis=-1)
 
 
 def interval_ratio(draws: PyTree, *, level: float = 0.9) -> PyTree:

@@ -84,9 +84,9 @@ def is_cut_off(
 
     def share_beyond(end: Array) -> Array:
         near, far = (jnp.where(chosen, end + k * (end - scouts), scouts) for k in (1, 1000))
-        (height, reach), distant = at(near), at(far)[0]
-        beyond = (reach == -jnp.inf) & (distant < height - 5) & jnp.isfinite(height)
-        return jax.nn.logsumexp(jnp.where(beyond, height - home, -jnp.inf))
+        (log_p, reach), distant = at(near), at(far)[0]
+        beyond = (reach == -jnp.inf) & (distant < log_p - 5) & jnp.isfinite(log_p)
+        return jax.nn.logsumexp(jnp.where(beyond, log_p - home, -jnp.inf))
 
     beyond = jax.nn.logsumexp(jax.lax.map(share_beyond, ends)) + math.log(count)
     return beyond - jax.nn.logsumexp(weights) > math.log(0.01)
@@ -94,8 +94,8 @@ def is_cut_off(
 
 def _reach(proposal: Any, points: PyTree) -> Array:
     """The proposal's log density, which NumPyro's do not make -inf outside their support."""
-    heights = log_probs(proposal, points)
+    log_ps = log_probs(proposal, points)
     if callable(support := getattr(proposal, "support", None)):
         inside = support(points)
-        heights = jnp.where(inside.reshape(len(heights), -1).all(axis=1), heights, -jnp.inf)
-    return jnp.where(jnp.isnan(heights), -jnp.inf, heights)
+        log_ps = jnp.where(inside.reshape(len(log_ps), -1).all(axis=1), log_ps, -jnp.inf)
+    return jnp.where(jnp.isnan(log_ps), -jnp.inf, log_ps)

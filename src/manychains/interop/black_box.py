@@ -62,10 +62,10 @@ class BlackBox(HostFunction):
                 raise NotImplementedError("this black box has no gradient: give it gradient=")
             if not all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(tangents[1])):
                 raise NotImplementedError("a black box has no derivative in its data")
-            height, *slopes = self._call_back(primals[0], primals[1], True)
+            log_p, *slopes = self._call_back(primals[0], primals[1], True)
             pairs = zip(slopes, jax.tree.leaves(tangents[0]), strict=True)
             terms = [jnp.sum(a * b) for a, b in pairs if not isinstance(b, SymbolicZero)]
-            return height, sum(terms, jnp.zeros_like(height))
+            return log_p, sum(terms, jnp.zeros_like(log_p))
 
         return value(position, data)
 

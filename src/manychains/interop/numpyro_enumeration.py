@@ -50,7 +50,7 @@ class Summed(Bound):
     def examples(self) -> Arrays:
         return {name: site.example for name, site in self.summed.items()}
 
-    def height(self, position: Arrays, data: Arrays, tilts: Arrays | None = None) -> jax.Array:
+    def log_p(self, position: Arrays, data: Arrays, tilts: Arrays | None = None) -> jax.Array:
         from numpyro.contrib.funsor import config_enumerate, enum
         from numpyro.infer.util import potential_energy
         from numpyro.primitives import Messenger
@@ -81,7 +81,7 @@ class Summed(Bound):
         def draw(values: Arrays, stage: tuple[jax.Array, jax.Array]) -> tuple[Arrays, None]:
             (key, number), pins = stage, self.pins(values, _UNLIKELY)
             tilts = {k: jnp.where((stages[k] < number)[..., None], x, 0) for k, x in pins.items()}
-            chances, drawn = jax.grad(self.height, 2)(position, data, tilts), {}
+            chances, drawn = jax.grad(self.log_p, 2)(position, data, tilts), {}
             for name, site in self.summed.items():
                 new = jnp.asarray(site.support)[
                     jax.random.categorical(key, jnp.log(chances[name].clip(0)))
@@ -145,9 +145,7 @@ def _trial(bound: Bound, summed: Summed, names: list[str], key: jax.Array, data:
     drawn = bound.trace(choose, data, key)
     position = bound.unconstrain({name: drawn[name]["value"] for name in names}, data)
     rest = {name: x for name, x in position.items() if name not in summed.summed}
-    return bound.height(position, data), summed.height(
-        rest, data, summed.pins(position, _RULED_OUT)
-    )
+    return bound.log_p(position, data), summed.log_p(rest, data, summed.pins(position, _RULED_OUT))
 
 
 def _stages(sites: dict[str, Enumerable]) -> dict[str, np.ndarray]:

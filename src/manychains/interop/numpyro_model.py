@@ -57,13 +57,13 @@ class Bound(Described):
         return 0.0
 
     def logdensity(self, position: Arrays, data: Arrays) -> jax.Array:
-        height = self.height(position, data)
+        log_p = self.log_p(position, data)
         if not self.whole:
-            return height
+            return log_p
         # NumPyro's `log_prob` may carry its formula on beyond the support.
         sites = self._sites(self._constrained(position, self.examples, data), data)
         inside = [sites[name]["fn"].support(position[name]).all() for name in self.whole]
-        return jnp.where(jnp.array(inside).all(), height, -jnp.inf)
+        return jnp.where(jnp.array(inside).all(), log_p, -jnp.inf)
 
     def keep(self, position: Arrays, data: Arrays) -> Arrays:
         return self._constrained(position, {}, data)
@@ -73,7 +73,7 @@ class Bound(Described):
         """A possible value of each latent site that a position lacks."""
         return {}
 
-    def height(self, position: Arrays, data: Arrays) -> jax.Array:
+    def log_p(self, position: Arrays, data: Arrays) -> jax.Array:
         """The log density, if the `whole` sites are within their supports."""
         from numpyro.infer.util import potential_energy
 

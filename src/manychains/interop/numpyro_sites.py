@@ -72,8 +72,8 @@ class Sites(NamedTuple):
             return sum(log_probs(sites).values(), jnp.zeros(())), whole, supports
 
         results = run_once(at_origin, data)
-        height, whole, supports = results if is_traced(results) else jax.device_get(results)
-        possible = is_traced(height) or bool(np.isfinite(height))
+        log_p, whole, supports = results if is_traced(results) else jax.device_get(results)
+        possible = is_traced(log_p) or bool(np.isfinite(log_p))
         found["enumerable"] = {k: Enumerable(whole[k], x, nested[k]) for k, x in supports.items()}
         return cls(dict(sorted((origin | whole).items())), possible, **found)
 

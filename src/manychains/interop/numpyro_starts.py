@@ -45,9 +45,9 @@ def other_start(bound: Bound, origin: Arrays, data: Arrays) -> Arrays:
     draw = jax.jit(jax.vmap(functools.partial(_prior_draw, bound, origin), in_axes=(0, None)))
     for points in (jax.device_get(draw(keys, data)), *map(box, _RADII)):
         points = {k: (np.round(x / _GRID) * _GRID).astype(x.dtype) for k, x in points.items()}
-        heights = np.asarray(evaluate(points, data))
-        if np.isfinite(heights).any():
-            best = np.where(np.isfinite(heights), heights, -np.inf).argmax()
+        log_ps = np.asarray(evaluate(points, data))
+        if np.isfinite(log_ps).any():
+            best = np.where(np.isfinite(log_ps), log_ps, -np.inf).argmax()
             return {name: np.array(rows[best]) for name, rows in points.items()}
     return _Impossible(origin, _explain(bound, origin, data))
 

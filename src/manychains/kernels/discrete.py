@@ -51,39 +51,39 @@ def _sweep(key: jax.Array, state: State, target: Target, index: int, allowed: In
         return jax.tree.unflatten(structure, [*leaves[:index], leaf, *leaves[index + 1 :]])
 
     def update(carry: Move, inputs: tuple) -> tuple[Move, None]:
-        (entries, height), (key, place, *bounds) = carry, inputs
+        (entries, log_p), (key, place, *bounds) = carry, inputs
 
         def conditional(value: jax.Array) -> jax.Array:
-            height = target.logdensity(position(entries.at[place].set(value)))
-            return jnp.where(jnp.isfinite(height), height, -jnp.inf)
+            log_p = target.logdensity(position(entries.at[place].set(value)))
+            return jnp.where(jnp.isfinite(log_p), log_p, -jnp.inf)
 
         move = _draw if count <= _MOST_LISTED else _slice
-        value, height = move(key, (entries[place], height), conditional, bounds, count)
-        return (entries.at[place].set(value), height), None
+        value, log_p = move(key, (entries[place], log_p), conditional, bounds, count)
+        return (entries.at[place].set(value), log_p), None
 
     assert state.logdensity is not None
     bounds = as_whole(lower, dtype), as_whole(upper, dtype)
     inputs = jax.random.split(key, lower.size), np.arange(lower.size, dtype=np.int32), *bounds
     first = leaves[index].ravel().astype(dtype), state.logdensity
-    (entries, height), _ = lax.scan(update, first, inputs)
-    return State(position(entries), height)
+    (entries, log_p), _ = lax.scan(update, first, inputs)
+    return State(position(entries), log_p)
 
 
 def _draw(key: jax.Array, now: Move, conditional: Conditional, bounds: list, count: float) -> Move:
     """By the largest of the log densities plus Gumbel noise."""
-    (value, height), (lower, upper) = now, bounds
+    (value, log_p), (lower, upper) = now, bounds
     shifts, own = jnp.arange(int(count), dtype=value.dtype), upper - lower + 1
     values = lower + (value - lower + shifts) % own
-    heights = jnp.append(height, jax.vmap(conditional)(values[1:]))
-    noise = -jnp.log(-jnp.log(uniforms(key, len(values), height.dtype)))
-    chosen = jnp.argmax(jnp.where(shifts < own, heights - height + noise, -jnp.inf))
-    return values[chosen], heights[chosen]
+    log_ps = jnp.append(log_p, jax.vmap(conditional)(values[1:]))
+    noise = -jnp.log(-jnp.log(uniforms(key, len(values), log_p.dtype)))
+    chosen = jnp.argmax(jnp.where(shifts < own, log_ps - log_p + noise, -jnp.inf))
+    return values[chosen], log_ps[chosen]
 
 
 def _slice(key: jax.Array, now: Move, conditional: Conditional, bounds: list, count: float) -> Move:
     """Neal's (2003) shrinking, from the whole range. If that is vast, from a random window."""
-    (value, height), (lower, upper) = now, bounds
-    for_level, for_width = uniforms(key, 2, height.dtype)
+    (value, log_p), (lower, upper) = now, bounds
+    for_level, for_width = uniforms(key, 2, log_p.dtype)
     if count > 2**_WIDEST:
         width = 2 << (_WIDEST * for_width).astype(value.dtype)
         for_place = jax.random.fold_in(key, _MOST_SHRINKS)
@@ -94,13 +94,13 @@ def _slice(key: jax.Array, now: Move, conditional: Conditional, bounds: list, co
         tries, low, high, _, _ = carry
         tried = jax.random.randint(jax.random.fold_in(key, tries), (), low, high + 1, value.dtype)
         new = conditional(tried)
-        inside = (new - height > jnp.log(for_level)) | (tried == value)
+        inside = (new - log_p > jnp.log(for_level)) | (tried == value)
         low, high = (
             jnp.where(tried < value, tried + 1, low),
             jnp.where(tried > value, tried - 1, high),
         )
         moves = inside & (tried != value)
-        move = jnp.where(moves, tried, value), jnp.where(moves, new, height)
+        move = jnp.where(moves, tried, value), jnp.where(moves, new, log_p)
         return tries + 1, low, high, move, inside
 
     start = jnp.uint32(0), lower, upper, now, jnp.bool(False)

@@ -103,13 +103,13 @@ class ParallelTempering(Kernel[Replicas]):
         ) -> PyTree:
             inner, info = resume(kernel, key, inner, start, self._at(beta, target))
             position = inner.position
-            height = target(position)
-            excess = height - self._log_reference(position, target).astype(height.dtype)
-            return inner, position, height, excess.astype(beta.dtype), info
+            log_p = target(position)
+            excess = log_p - self._log_reference(position, target).astype(log_p.dtype)
+            return inner, position, log_p, excess.astype(beta.dtype), info
 
         count = len(self.betas)
         keys = jax.random.split(key, count + 1)
-        inner, positions, heights, excess, reports = jax.vmap(explore)(
+        inner, positions, log_ps, excess, reports = jax.vmap(explore)(
             self.kernel, keys[1:], state.inner, state.positions, self.betas
         )
 
@@ -119,12 +119,12 @@ class ParallelTempering(Kernel[Replicas]):
         swaps = due & (uniforms(keys[0], count - 1, chance.dtype) < chance)
         moves = swaps.astype(np.int32)
         order = np.arange(count, dtype=np.int32) + jnp.pad(moves, (0, 1)) - jnp.pad(moves, (1, 0))
-        positions, trips, heights, excess = jax.tree.map(
-            lambda rows: rows[order], (positions, state.trips, heights, excess)
+        positions, trips, log_ps, excess = jax.tree.map(
+            lambda rows: rows[order], (positions, state.trips, log_ps, excess)
         )
 
         info = {name: rows[0] for name, rows in reports.items()} | {
-            "logdensity": heights[0],
+            "logdensity": log_ps[0],
             "swap_acceptance": chance,
             "round_trips": (trips[0] == _HOMEWARD).astype(np.int32),
         }

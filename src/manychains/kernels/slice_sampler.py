@@ -49,12 +49,12 @@ class SliceSampler(VectorKernel):
         self, key: jax.Array, state: VectorState, target: Target, direction: jax.Array
     ) -> tuple[VectorState, Info]:
         dtype = state.vector.dtype
-        height, offset, share = uniforms(key, 3, dtype)
+        log_p, offset, share = uniforms(key, 3, dtype)
 
         def at(distance: jax.Array) -> tuple[VectorState, jax.Array]:
             point = self.evaluate(state.vector + distance * direction, state.layout, target)
             rise = point.logdensity - state.logdensity
-            return point, (rise > jnp.log(height)) & (rise < jnp.inf)
+            return point, (rise > jnp.log(log_p)) & (rise < jnp.inf)
 
         def step_out(edge: jax.Array, sign: int, budget: jax.Array) -> jax.Array:
             def go_on(steps: jax.Array) -> jax.Array:

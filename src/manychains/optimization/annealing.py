@@ -345,5 +345,5 @@ def _typical_size(changes: jax.Array) -> jax.Array:
 
 
 def _energy(target: Target, position: PyTree) -> jax.Array:
-    height = target(position)
-    return jnp.where(jnp.isfinite(height), -height, jnp.inf)
+    log_p = target(position)
+    return jnp.where(jnp.isfinite(log_p), -log_p, jnp.inf)

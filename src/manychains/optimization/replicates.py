@@ -106,10 +106,8 @@ class KernelReplicates(Kernel):
             )(keys, latents)
 
         def term(theta: PyTree, number: Any, latents: Any) -> jax.Array:
-            heights = jax.vmap(lambda z: target.logdensity(theta | z.position))(latents)
-            return jnp.sum(
-                heights, where=number * self.stored + jnp.arange(self.stored) < self.beta
-            )
+            log_ps = jax.vmap(lambda z: target.logdensity(theta | z.position))(latents)
+            return jnp.sum(log_ps, where=number * self.stored + jnp.arange(self.stored) < self.beta)
 
         latents, latent_info = sweep(0, state.latents)
 
@@ -135,15 +133,15 @@ class KernelReplicates(Kernel):
         fixed, point = jax.lax.stop_gradient((theta, moving))
 
         @jax.value_and_grad
-        def height(point: PyTree, number: Any, latents: Any) -> jax.Array:
+        def log_p(point: PyTree, number: Any, latents: Any) -> jax.Array:
             merged = jax.tree.map(lambda old, new: old if new is None else new, fixed, point)
             return term(merged, number, latents)
 
         def add(number: Any, carry: Any) -> Any:
             latents = sweep(number, carry[0])[0]
-            return latents, jax.tree.map(jnp.add, carry[1], height(point, number, latents))
+            return latents, jax.tree.map(jnp.add, carry[1], log_p(point, number, latents))
 
-        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(height, point, 0, latents))
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(log_p, point, 0, latents))
         sweeps = (self.beta - 1) // self.stored + 1
         _, (value, slope) = jax.lax.fori_loop(1, sweeps, add, (latents, nothing))
         changes = jax.tree.map(lambda g, x, at: jnp.sum(g * (x - at)), slope, moving, point)

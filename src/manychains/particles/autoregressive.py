@@ -27,10 +27,10 @@ class Tempered(Target):
     def between(
         cls, prior: Any, loglikelihood: Callable, beta: Any, data: PyTree, constraints: Any
     ) -> Self:
-        def join(position: PyTree, height: jax.Array) -> jax.Array:
-            base = prior.log_prob(position).astype(height.dtype)
+        def join(position: PyTree, log_p: jax.Array) -> jax.Array:
+            base = prior.log_prob(position).astype(log_p.dtype)
             # Where the prior rules a position out, the likelihood is free to be NaN.
-            return jnp.where(base == -jnp.inf, base, base + beta * height)
+            return jnp.where(base == -jnp.inf, base, base + beta * log_p)
 
         return cls(
             lambda position: join(position, loglikelihood(position)),
@@ -64,8 +64,8 @@ class Autoregressive(Metropolis, VectorKernel):
 
     def evaluate(self, vector: jax.Array, layout: Layout, target: Any) -> Scored:
         position, log_jacobian = layout.unpack(vector)
-        height = target.loglikelihood(position)
-        return Scored(vector, target.join(position, height) + log_jacobian, None, layout, height)
+        log_p = target.loglikelihood(position)
+        return Scored(vector, target.join(position, log_p) + log_jacobian, None, layout, log_p)
 
     def propose(self, key: jax.Array, state: Scored, target: Target) -> Proposal:
         size, dtype = state.layout.size, state.vector.dtype

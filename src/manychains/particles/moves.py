@@ -45,23 +45,23 @@ class Moving:
     report: Info
 
     @classmethod
-    def before_any(cls, kernel: Kernel, positions: PyTree, heights: Any, target: Target) -> Self:
+    def before_any(cls, kernel: Kernel, positions: PyTree, log_ps: Any, target: Target) -> Self:
         """With no step taken, only the shapes count."""
 
         def begin() -> PyTree:
-            keys = chain_keys(jnp.zeros(2, jnp.uint32), jnp.zeros(heights.size, jnp.uint32), START)
+            keys = chain_keys(jnp.zeros(2, jnp.uint32), jnp.zeros(log_ps.size, jnp.uint32), START)
             states = init_chains(kernel, keys, positions, target)
             return strongly_typed(states, lambda old: step_chains(kernel, keys, old, target)[0])
 
         states = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(begin))
-        return cls(jnp.int32(0), states, _empty_report(heights))
+        return cls(jnp.int32(0), states, _empty_report(log_ps))
 
 
 def move(
     key: jax.Array,
     kernels: Kernel,
     positions: PyTree,
-    heights: jax.Array,
+    log_ps: jax.Array,
     weights: jax.Array,
     target: Tempered,
     so_far: Moving,
@@ -75,7 +75,7 @@ def move(
     `kernels` holds a copy for each half of the particles, and each is fitted to the other half.
     A kernel fitted to the very particles that it moves would bias the evidence upwards.
     """
-    seed, numbers = seed_from(key), jnp.arange(heights.size, dtype=jnp.uint32)
+    seed, numbers = seed_from(key), jnp.arange(log_ps.size, dtype=jnp.uint32)
     span = so_far.steps.astype(jnp.uint32), stop.astype(jnp.uint32)
 
     def move_half(inputs: Any) -> Any:
@@ -89,38 +89,38 @@ def move(
         )
         return fit_step(fitted, moved[0], own[2]), moved
 
-    halves = _split((positions, heights, weights, numbers), 2)
+    halves = _split((positions, log_ps, weights, numbers), 2)
     paused = _split((so_far.states, so_far.report), 2)
     kernels, moved = lax.map(move_half, (kernels, halves, paused, _swap(halves)))
-    states, report, heights = _join(moved)
+    states, report, log_ps = _join(moved)
     positions = jax.vmap(lambda state: state.position)(states)
-    return kernels, positions, heights, Moving(stop, states, report)
+    return kernels, positions, log_ps, Moving(stop, states, report)
 
 
 def _advance(
     seed: Any, kernel: Any, particles: Any, target: Tempered, span: tuple, ends: jax.Array
 ) -> tuple[PyTree, Info, jax.Array]:
     """The states, report and log likelihoods after the steps in `span`, which `ends` a stage."""
-    (positions, heights, _, numbers), paused = particles
+    (positions, log_ps, _, numbers), paused = particles
     keys = chain_keys(seed, numbers, START)
     keeps_heights = isinstance(kernel, WarmupKernel) and isinstance(kernel.kernel, Autoregressive)
 
-    def resume(key: jax.Array, position: PyTree, height: jax.Array) -> Any:
-        known = dataclasses.replace(target, loglikelihood=lambda _: height)
+    def resume(key: jax.Array, position: PyTree, log_p: jax.Array) -> Any:
+        known = dataclasses.replace(target, loglikelihood=lambda _: log_p)
         return kernel.init(key, position, known)
 
     def begin() -> tuple[PyTree, Info]:
         if keeps_heights:
-            states = jax.vmap(resume)(keys, positions, heights)
+            states = jax.vmap(resume)(keys, positions, log_ps)
         else:
             states = init_chains(kernel, keys, positions, target)
-        return cast_like(states, paused[0]), _empty_report(heights)
+        return cast_like(states, paused[0]), _empty_report(log_ps)
 
     def step(index: jax.Array, carry: Any) -> Any:
         states, info = step_chains(kernel, chain_keys(seed, numbers, index), carry[0], target)
         report = dict(carry[1])
-        chance = info.get("acceptance", jnp.full_like(heights, jnp.nan))
-        report["acceptance"] += chance.astype(heights.dtype)
+        chance = info.get("acceptance", jnp.full_like(log_ps, jnp.nan))
+        report["acceptance"] += chance.astype(log_ps.dtype)
         for flag in ("nan", "infinite"):
             report[flag] |= info.get(flag, False)
         return states, report
@@ -130,13 +130,13 @@ def _advance(
     if keeps_heights:
         return states, report, states.inner.loglikelihood
     evaluate = jax.vmap(lambda state: target.loglikelihood(state.position))
-    return states, report, lax.cond(ends, evaluate, lambda _: heights, states)
+    return states, report, lax.cond(ends, evaluate, lambda _: log_ps, states)
 
 
-def _empty_report(heights: jax.Array) -> Info:
+def _empty_report(log_ps: jax.Array) -> Info:
     """The sum of the chances of acceptance, and whether any density was undefined."""
-    unset = jnp.zeros(heights.shape, bool)
-    return {"acceptance": jnp.zeros_like(heights), "nan": unset, "infinite": unset}
+    unset = jnp.zeros(log_ps.shape, bool)
+    return {"acceptance": jnp.zeros_like(log_ps), "nan": unset, "infinite": unset}
 
 
 def in_chunks(work: Callable[[PyTree], PyTree], tree: PyTree, most: int) -> PyTree:

@@ -77,12 +77,12 @@ class StateSpace:
         one, unravel = ravel_pytree(pick(siblings, jnp.int32(0)))
         others = jax.vmap(lambda x: ravel_pytree(x)[0], -1)(moved)[:_COMPARED]
 
-        def height(vector: jax.Array) -> jax.Array:
+        def log_p(vector: jax.Array) -> jax.Array:
             return self.density("log_transition", unravel(vector), start, t)
 
         def is_ignored(entry: jax.Array) -> jax.Array:
-            heights = jax.vmap(lambda other: height(one.at[entry].set(other[entry])))(others)
-            return jnp.any(others[:, entry] != one[entry]) & jnp.all(heights == height(one))
+            log_ps = jax.vmap(lambda other: log_p(one.at[entry].set(other[entry])))(others)
+            return jnp.any(others[:, entry] != one[entry]) & jnp.all(log_ps == log_p(one))
 
         whole = ~lax.map(is_ignored, jnp.arange(one.size)).any()
         if not (reals := [x for x in jax.tree.leaves(in_rows(siblings)) if is_floating(x)]):

@@ -193,7 +193,7 @@ class _Population:
     stage: Any
     beta: Any
     positions: PyTree
-    heights: jax.Array  # the log likelihoods
+    log_ps: jax.Array  # the log likelihoods
     log_weights: jax.Array  # normalised
     log_evidence: Any
     kernels: Kernel
@@ -225,15 +225,15 @@ def _temper(
     start_key, loop_key, merge_key = jax.random.split(fast_key(key), 3)
     count = islands.round_up(particles)
     positions = prior.sample(start_key, (count,))
-    one, height_of = first_chain(positions), Target.of(loglikelihood, data, name="loglikelihood")
+    one, log_p_of = first_chain(positions), Target.of(loglikelihood, data, name="loglikelihood")
     resolved = priors.spread_over(constraints, one, prior)
-    dtype = jax.eval_shape(height_of, one).dtype
+    dtype = jax.eval_shape(log_p_of, one).dtype
     batch = batch_size(bind("loglikelihood", loglikelihood, one, data).footprint)
     inside = priors.are_inside(positions, resolved)
-    heights = jnp.where(inside, moves.in_chunks(jax.vmap(height_of), positions, batch), -jnp.inf)
+    log_ps = jnp.where(inside, moves.in_chunks(jax.vmap(log_p_of), positions, batch), -jnp.inf)
 
     def target_at(beta: Any) -> Tempered:
-        return Tempered.between(prior, height_of, beta, data, resolved)
+        return Tempered.between(prior, log_p_of, beta, data, resolved)
 
     def stage(now: _Tempering, most: Any) -> _Tempering:
         """After a pause, the weights and the parents are made again, which takes no likelihood."""
@@ -244,27 +244,27 @@ def _temper(
             beta = _next_beta(old, jnp.asarray(plan.target_ess, dtype))
         else:
             beta = jnp.asarray(plan.betas, dtype)[old.stage]
-        top, rise = jnp.max(old.heights), beta - old.beta
-        gains = jnp.where(old.heights > -jnp.inf, rise * (old.heights - top), -jnp.inf)
+        top, rise = jnp.max(old.log_ps), beta - old.beta
+        gains = jnp.where(old.log_ps > -jnp.inf, rise * (old.log_ps - top), -jnp.inf)
         weights, log_total = normalize(old.log_weights + gains)
         indices, log_weights = islands.resample_within(
             resample_key, old.log_weights + gains - log_total, resampling, plan.resample_below
         )
-        parents, start = before = take((old.positions, old.heights), indices)
+        parents, start = before = take((old.positions, old.log_ps), indices)
         shares = islands.weights_within(log_weights)
         span = so_far, so_far.steps + more, old.steps
-        kernels, positions, heights, moving = moves.move(
+        kernels, positions, log_ps, moving = moves.move(
             move_key, old.kernels, parents, start, shares, target_at(beta), *span, batch
         )
-        heights, report = _defined(heights), moving.report
-        correlation = _correlation(before, (positions, heights), shares)
+        log_ps, report = _defined(log_ps), moving.report
+        correlation = _correlation(before, (positions, log_ps), shares)
         acceptance = jnp.sum(shares * (report["acceptance"] / old.steps.astype(dtype)))
         row = beta, effective_size(weights), old.steps, acceptance, correlation
         new = _Population(
             old.stage + 1,
             beta,
             positions,
-            heights,
+            log_ps,
             log_weights,
             old.log_evidence + log_total + rise * top,
             kernels,
@@ -309,15 +309,15 @@ def _temper(
         jnp.int32(0),
         zero,
         positions,
-        _defined(heights),
+        _defined(log_ps),
         jnp.full(count, -math.log(count), dtype),
         zero,
         stack_copies(kernel, 2),
         jnp.int32(_FIRST_STEPS if plan.steps is None else plan.steps),
         {name: jnp.full(max_stages, jnp.nan, dtype) for name in _STATS},
-        {"nan": jnp.any(jnp.isnan(heights)), "infinite": jnp.any(heights == jnp.inf)},
+        {"nan": jnp.any(jnp.isnan(log_ps)), "infinite": jnp.any(log_ps == jnp.inf)},
     )
-    moving = moves.Moving.before_any(kernel, positions, heights, target_at(zero + 1))
+    moving = moves.Moving.before_any(kernel, positions, log_ps, target_at(zero + 1))
     return Loop(_Tempering(first, moving, jnp.int32(0)), advance, status, conclude)
 
 
@@ -331,8 +331,8 @@ def _with_slope(sample: SMCSample, posterior: Target) -> SMCSample:
     )
 
 
-def _defined(heights: jax.Array) -> jax.Array:
-    return jnp.where(jnp.isnan(heights), -jnp.inf, heights)
+def _defined(log_ps: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isnan(log_ps), -jnp.inf, log_ps)
 
 
 def _next_beta(now: _Population, target_ess: jax.Array) -> jax.Array:
@@ -340,8 +340,8 @@ def _next_beta(now: _Population, target_ess: jax.Array) -> jax.Array:
 
     Particles of zero likelihood are lost at any rise, so they do not count.
     """
-    weights = islands.weights_within(jnp.where(now.heights > -jnp.inf, now.log_weights, -jnp.inf))
-    gaps = jnp.where(weights > 0, now.heights, -jnp.inf)
+    weights = islands.weights_within(jnp.where(now.log_ps > -jnp.inf, now.log_weights, -jnp.inf))
+    gaps = jnp.where(weights > 0, now.log_ps, -jnp.inf)
     gaps = gaps - jnp.max(gaps)
 
     def halve(_: Any, bounds: Any) -> Any:
@@ -359,9 +359,9 @@ def _next_beta(now: _Population, target_ess: jax.Array) -> jax.Array:
 def _correlation(before: Any, after: Any, weights: jax.Array) -> jax.Array:
     """Of the log likelihood across the moves, or the share that never moved if that is more."""
 
-    def centred(heights: jax.Array) -> jax.Array:
-        heights = jnp.where(weights > 0, heights - heights[jnp.argmax(weights)], 0)
-        return jnp.sqrt(weights) * (heights - jnp.sum(weights * heights))
+    def centred(log_ps: jax.Array) -> jax.Array:
+        log_ps = jnp.where(weights > 0, log_ps - log_ps[jnp.argmax(weights)], 0)
+        return jnp.sqrt(weights) * (log_ps - jnp.sum(weights * log_ps))
 
     old, new = centred(before[1]), centred(after[1])
     correlation = jnp.sum(old * new) / jnp.sqrt(jnp.sum(old**2)) / jnp.sqrt(jnp.sum(new**2))
@@ -377,7 +377,7 @@ def _next_steps(steps: jax.Array, correlation: jax.Array) -> jax.Array:
 
 def _conclude(key: jax.Array, last: _Population, particles: int, outside: Any) -> SMCSample:
     indices, origins = islands.merge(key, last.log_weights, particles)
-    error, heights = islands.relative_error(last.log_weights), last.heights[indices]
+    error, log_ps = islands.relative_error(last.log_weights), last.log_ps[indices]
     weighed = jnp.isfinite(last.log_evidence)
     doubts = {
         priors.OUTSIDE: outside > priors.MOST_OUTSIDE,
@@ -388,7 +388,7 @@ def _conclude(key: jax.Array, last: _Population, particles: int, outside: Any) -
         result.STUCK: last.stats["correlation"][last.stage - 1] > 0.95,
         result.UNDEFINED: last.defects["nan"],
         result.UNBOUNDED: last.defects["infinite"],
-        result.IMPRECISE: jnp.min(jnp.abs(heights)) * jnp.finfo(heights.dtype).eps > 0.05,
+        result.IMPRECISE: jnp.min(jnp.abs(log_ps)) * jnp.finfo(log_ps.dtype).eps > 0.05,
     }
     draws = take(last.positions, indices)
     return SMCSample(draws, origins, islands.ISLANDS, doubts, last.log_evidence, error, last.stats)

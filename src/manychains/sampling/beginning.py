@@ -13,6 +13,7 @@ from manychains.core.kernel import Kernel
 from manychains.kernels.roles import promote
 from manychains.kernels.vector import usable
 from manychains.runtime.compiling import compiled_meanwhile, quick, signature
+from manychains.runtime.devices import Hardware
 from manychains.runtime.driver import pacing
 from manychains.runtime.placement import Placement
 from manychains.runtime.program import Program
@@ -20,6 +21,7 @@ from manychains.sampling.bad_starts import explain_failure
 from manychains.sampling.model import Model
 from manychains.sampling.spreading import offsets_for, spread
 from manychains.sampling.starts import draw_starts, find_starts, is_spread, radius_of, whole_origins
+from manychains.tracing.sufficient import plain_data
 from manychains.utils.arrays import as_arrays
 from manychains.utils.pytrees import PyTree, find, first_chain
 
@@ -36,14 +38,18 @@ class Setup:
     kernel: Kernel  # before any tuning
     init: PyTree
     positions: PyTree  # each chain's start, before any spreading
-    data: PyTree
+    summarised: PyTree  # the data, with their sufficient statistics if they have any
     seed: np.ndarray
     placement: Placement
     warmup: int | None
     thin: int
     keep_draws: bool
     functions: tuple  # logdensity, keep and the user's kernel, which the model holds only weakly
-    boxes: tuple[HostFunction, ...]  # that those call
+    boxes: tuple[HostFunction, ...] = ()  # that those call
+
+    @property
+    def data(self) -> PyTree:
+        return plain_data(self.summarised)
 
     @property
     def origins(self) -> dict[str, np.ndarray]:
@@ -52,17 +58,24 @@ class Setup:
         return whole_origins(first_chain(self.positions), self.model.roles, self.model.constraints)
 
 
+def place_chains(
+    model: Model, summarised: PyTree, chains: int, hardware: Hardware, group_size: int | None
+) -> Placement:
+    placement = Placement.plan(chains, model.expense(summarised).footprint, hardware, group_size)
+    return placement.undivided() if model.is_black_box else placement
+
+
 def plan_warm_up(setup: Setup, read: PyTree) -> Schedule:
     """With the prepared kernel, for steps that `read` the data or their sufficient statistics."""
     model, hardware, cost = setup.model, setup.placement.hardware, setup.model.expense(read)
-    context = Context(*cost, branches=hardware.on_cpu, curvature=not setup.boxes)
+    context = Context(*cost, branches=hardware.on_cpu, curvature=not model.is_black_box)
     kernel = setup.kernel if setup.warmup == 0 else attach(setup.kernel, context)
     kernel = kernel.prepare(first_chain(setup.positions), model.target(setup.data))
     leaves, structure = jax.tree.flatten(kernel)
     kernel = jax.tree.unflatten(structure, as_arrays(tuple(leaves), "kernel"))
     kernel = kernel if hardware.mesh is None else jax.device_get(kernel)
     settles = not any(one.adapters for one in find(WithAdapters, setup.kernel))
-    cheap = cost.footprint < CHEAP and not setup.boxes
+    cheap = cost.footprint < CHEAP and not model.is_black_box
     return Schedule.plan(kernel, setup.placement.chains, setup.warmup, settles, cheap)
 
 

@@ -47,6 +47,7 @@ class _Parts(NamedTuple):
     data: PyTree
     constraints: Sequence[Constraint]  # one for each leaf
     keep: Callable | None
+    is_black_box: bool
 
 
 @contextlib.contextmanager
@@ -71,9 +72,10 @@ def traced_model(
         typed = {i for i, leaf in enumerate(jax.tree.leaves(position)) if leaf.dtype.kind in "iu"}
         if not traced_at(logdensity, position, data, declared):
             traced_at(logdensity, position, data, typed)
-    kernel = completed(kernel, position, resolved, all(box.has_gradient for box in boxes_met()))
+    boxes = boxes_met()
+    kernel = completed(kernel, position, resolved, all(box.has_gradient for box in boxes))
     code, kernel = code_in(kernel, logdensity, keep, *other_code), map_functions(weakly, kernel)
-    parts = _Parts(weakly(logdensity), kernel, position, data, resolved, weakly(keep))
+    parts = _Parts(weakly(logdensity), kernel, position, data, resolved, weakly(keep), bool(boxes))
     variant = signature((kernel, position, data)), resolved
     with cached(code, variant, lambda: Model(parts), lambda: _trace_of_step(parts)) as model:
         yield model, kernel
@@ -85,6 +87,7 @@ class Model:
     @jax.disable_jit(False)  # which would unroll every loop in the traces
     def __init__(self, parts: _Parts) -> None:
         self.logdensity, self.keep = parts.logdensity, parts.keep
+        self.is_black_box = parts.is_black_box  # whether the density calls one
         self.constraints = jax.tree.unflatten(jax.tree.structure(parts.position), parts.constraints)
         self._bind = Target.binder(parts.logdensity)
         self._programs: dict[Hashable, Any] = {}

@@ -10,7 +10,6 @@ from typing import Any, ParamSpec
 import jax
 from jax.typing import DTypeLike
 
-from manychains.core.callbacks import boxes_met
 from manychains.core.entry import host_entry_point
 from manychains.core.kernel import Kernel, check_kernel
 from manychains.core.random import host_seed
@@ -19,10 +18,10 @@ from manychains.kernels.roles import promote
 from manychains.runtime.devices import Hardware, without_mesh
 from manychains.runtime.driver import Clock, pacing
 from manychains.runtime.limits import check_size
-from manychains.runtime.placement import Placement, chains_for_cores, default_chains
+from manychains.runtime.placement import chains_for_cores, default_chains
 from manychains.runtime.progress import Progress
 from manychains.runtime.signals import sigterm_reclaimed
-from manychains.sampling.beginning import Setup
+from manychains.sampling.beginning import Setup, place_chains
 from manychains.sampling.checkpoints import identity
 from manychains.sampling.checkpoints.checkpoint import Checkpoint, stored_grouping
 from manychains.sampling.finishing import finish
@@ -126,48 +125,52 @@ def sample(
     """
     refuse_tracers("sample", key, logdensity, init, data, kernel, keep)
     began, since = time.perf_counter(), pacing.get().now()
+
+    # Check the arguments, and refuse a run that cannot fit.
     key, kernel, warmup, thin = check_arguments(key, logdensity, keep, kernel, warmup, thin)
     keep_draws = bool(check_choice("keep_draws", keep_draws, (True, False)))
     hardware = Hardware.choose(devices, check_choice("on_device", on_device, (None, True, False)))
     folder = None if checkpoint is None else Folder.at("checkpoint", checkpoint)
     stored_chains, group_size = stored_grouping(folder)
-    count, seed = (
-        count_chains(chains, init, stored_chains or default_chains(hardware)),
-        host_seed(key),
-    )
+    count = count_chains(chains, init, stored_chains or default_chains(hardware))
     goal = Goal.of(draws, until, count, thin)
     check_size(init, count, goal.first, thin, held=keep_draws and folder is None)
-    positions, inspection = draw_starts(init, seed, count, attempt=0), Inspection(data)
 
-    given = first_chain(positions), hardware.replicate(inspection.data), constraints, keep
-    with inspection, traced_model(logdensity, kernel, *given) as (model, completed):
-        if boxes := boxes_met():  # the host does the work, and each evaluation is dear
+    # Trace the density, and choose the kernel.
+    seed, inspection = host_seed(key), Inspection(data)
+    positions, data = draw_starts(init, seed, count, attempt=0), hardware.replicate(inspection.data)
+    tracing = traced_model(logdensity, kernel, first_chain(positions), data, constraints, keep)
+    with inspection, tracing as (model, chosen_kernel):
+        if model.is_black_box:  # the host does the work, and each evaluation is dear
             hardware = Hardware.choose(devices or jax.local_devices()[:1])
             count = count_chains(chains, init, stored_chains or min(count, chains_for_cores()))
             until = {"ess": _BLACK_BOX_ESS} if draws is None and until is None else until
             goal = Goal.of(draws, until, count, thin)
-        positions = promote(jax.tree.map(lambda leaf: leaf[:count], positions), model.roles)
-        data = hardware.replicate(inspection.data) if boxes else given[1]
-        read = hardware.replicate(model.summarised(data))
-        placement = Placement.plan(count, model.expense(read).footprint, hardware, group_size)
-        placement = placement.undivided() if boxes else placement
 
-        lengths, functions = (warmup, thin, keep_draws), (logdensity, keep, kernel)
+        # Compile, and find a start for each chain.
+        summarised = hardware.replicate(model.summarised(data))
         setup = Setup(
-            model, completed, init, positions, data, seed, placement, *lengths, functions, boxes
+            model=model,
+            kernel=chosen_kernel,
+            init=init,
+            positions=promote(jax.tree.map(lambda leaf: leaf[:count], positions), model.roles),
+            summarised=summarised,
+            seed=seed,
+            placement=place_chains(model, summarised, count, hardware, group_size),
+            warmup=warmup,
+            thin=thin,
+            keep_draws=keep_draws,
+            functions=(logdensity, keep, kernel),
         )
         bar = Progress(progress, silent=hardware.hosts.index > 0)
-        sampler = Sampler.begin(setup, read, bar)
-        setup = dataclasses.replace(setup, boxes=boxes_met())  # the kernel may call one too
-        sampler = dataclasses.replace(sampler, setup=setup, slips=inspection.doubts)
+        sampler = Sampler.begin(setup, summarised, bar)
+        sampler = dataclasses.replace(sampler, slips=inspection.doubts)
+        goal.check_names(sampler.contents)
         if folder is not None or hardware.hosts.count > 1:
             described = identity.describe(key, sampler)
-            identity.check_agreed(
-                described, (goal.first, goal.most, goal.ess, goal.mcse), hardware.hosts
-            )
+            identity.check_agreed(described, goal, hardware.hosts)
 
-    if isinstance(goal.mcse, dict):
-        goal.limits(sampler.contents.names)  # a wrong name is refused before any sampling
+    # Restore any save, warm up, draw until the goal is met, and judge.
     saver = None if folder is None else Checkpoint(folder, sampler, described)
     clock = Clock(bar, goal.seconds, since, hardware, saved=saver is not None)
     return finish(goal, sampler.spent("setup", began), saver, clock)

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from manychains.core.callbacks import boxes_met
 from manychains.core.entry import host_entry_point
 from manychains.core.kernel import Kernel
 from manychains.core.random import host_seed
@@ -94,9 +93,9 @@ def sample_each(
         starter = dataclasses.replace(
             starter, constraints=tuple(jax.tree.leaves(model.constraints))
         )
-        collector, boxes = Collector(model, sets, calls, starter), boxes_met()
+        collector = Collector(model, sets, calls, starter)
         groups = Groups.plan(model, sets, starter.chains, hardware, Lengths(warmup, draws, thin))
-        if not boxes:
+        if not model.is_black_box:
             _fit_together(groups, completed, starter, host_seed(key), collector, bar)
 
     # The default device, but said outright: None would mean all, and those of other processes too.
@@ -114,7 +113,8 @@ def sample_each(
     # `sample` can find where NaN cuts mass away, and warms up for as long as it takes.
     persists = warmup is None and starter.chains * draws >= _LEAST_TO_CONVERGE
     with contextlib.closing(bar), unannounced(), collector.keeping_fits():
-        for index in range(len(sets)) if boxes else ():  # whose proposal is fitted on the host
+        # A black box's proposal is fitted on the host, so its data sets go one at a time.
+        for index in range(len(sets)) if model.is_black_box else ():
             try:
                 fit_alone(index, init, thin)
             except ValueError as error:

@@ -15,6 +15,7 @@ import numpy as np
 from manychains.adaptation.schedule import Schedule
 from manychains.adaptation.warmup_kernel import Records, for_accelerator, pruned, records_of
 from manychains.core.advance import Chains
+from manychains.core.callbacks import boxes_met
 from manychains.core.kernel import Kernel
 from manychains.kernels.curvature import curvature_at
 from manychains.kernels.hmc import HMC
@@ -81,7 +82,8 @@ class Sampler:
             Contents(placement.chains, *layouts, model.watched, model.angles), setup
         )
         shared = common_starts(positions, model.roles)
-        guess = math.inf if setup.boxes else _FIRST_GUESS
+        guess = math.inf if model.is_black_box else _FIRST_GUESS
+        setup = dataclasses.replace(setup, boxes=boxes_met())  # now that all has been traced
         own = cls(setup, program, read, schedule, states, store, shared, step_seconds=guess)
         return own._with(schedule=schedule if schedule.done else schedule.start(own.latest()))
 

@@ -98,21 +98,21 @@ def _climbed(
     """
     layout = _free_layout(position, roles, target)
 
-    def height(vector: jax.Array, rest: PyTree = position) -> jax.Array:
+    def log_p(vector: jax.Array, rest: PyTree = position) -> jax.Array:
         moved, log_jacobian = layout.unpack(vector)
         return (target(_joined(rest, moved)) + log_jacobian).astype(vector.dtype)
 
     def step(carry: tuple) -> tuple:
         tries, rate, vector, level, slope = carry
         tried = vector + rate * scales**2 * slope
-        new = tried, *jax.value_and_grad(height)(tried)
+        new = tried, *jax.value_and_grad(log_p)(tried)
         rose = (new[1] > level) & jnp.isfinite(new[1]) & jnp.isfinite(new[2]).all()
         kept = jax.tree.map(lambda a, b: jnp.where(rose, a, b), new, (vector, level, slope))
         return tries + 1, rate * jnp.where(rose, 2, 0.25), *kept
 
     first = layout.pack(_part(position, roles))
-    goal = height(first, before) - _SLACK
-    carry = 0, jnp.ones((), first.dtype), first, *jax.value_and_grad(height)(first)
+    goal = log_p(first, before) - _SLACK
+    carry = 0, jnp.ones((), first.dtype), first, *jax.value_and_grad(log_p)(first)
     vector = lax.while_loop(lambda c: (c[0] < _MOST_TRIES) & (c[3] < goal), step, carry)[2]
     return _joined(position, layout.unpack(vector)[0])
 
@@ -146,8 +146,8 @@ def _spread_free(
     def retreat(offset: jax.Array) -> PyTree:
         def look(carry: tuple) -> tuple:
             tries, offset, _ = carry
-            height = place(offset)[1]
-            good = jnp.isfinite(height) & ~(jnp.isfinite(level) & (height < floor))
+            log_p = place(offset)[1]
+            good = jnp.isfinite(log_p) & ~(jnp.isfinite(level) & (log_p < floor))
             return tries + 1, jnp.where(good, offset, -offset / 2), good
 
         first = 0, offset, jnp.bool(False)
@@ -171,9 +171,9 @@ def _unit(level: jax.Array) -> jax.Array:
 
 
 def _local_scales(
-    height: Callable[[jax.Array], jax.Array], sizes: list[int], dtype: np.dtype
+    log_p: Callable[[jax.Array], jax.Array], sizes: list[int], dtype: np.dtype
 ) -> tuple[jax.Array, jax.Array]:
-    """For each coordinate, the step over which `height` bends by 1; and the height at 0.
+    """For each coordinate, the step over which `log_p` bends by 1; and the height at 0.
 
     Runs of so many coordinates share a step, which Newton's method finds within a bracket. It is 1
     where the density has no scale to show.
@@ -186,10 +186,10 @@ def _local_scales(
         steps = signs * jnp.exp(now)[owners]
 
         def probe(index: jax.Array) -> jax.Array:  # the last index moves nothing
-            return height(jnp.where(owners == index // 2, jnp.where(index % 2, steps, -steps), 0))
+            return log_p(jnp.where(owners == index // 2, jnp.where(index % 2, steps, -steps), 0))
 
-        heights = lax.map(probe, jnp.arange(2 * count + 1))
-        level, changes = heights[-1], heights[:-1].reshape(count, 2) - heights[-1]
+        log_ps = lax.map(probe, jnp.arange(2 * count + 1))
+        level, changes = log_ps[-1], log_ps[:-1].reshape(count, 2) - log_ps[-1]
         inside = jnp.isfinite(changes)  # against a wall, one side must do
         bend = jnp.where(inside.any(axis=1), jnp.abs(changes.sum(axis=1, where=inside)), jnp.inf)
         excess = jnp.log(bend / np.asarray(sizes, dtype) / _unit(level)) / 2

@@ -14,6 +14,7 @@ from manychains.diagnostics.convergence import USUAL_RHAT
 from manychains.diagnostics.summaries import HEAVY_TAIL
 from manychains.diagnostics.verdict import Case
 from manychains.runtime.limits import MOST_STEPS
+from manychains.storage.store import Contents
 from manychains.utils.checks import check_choice, check_count, check_positive_number
 from manychains.utils.problems import Problem
 
@@ -82,6 +83,11 @@ class Goal:
                 check_choice("each name in until['mcse']", part, known)
             limits[meant] = np.minimum(limits[meant], limit)
         return limits
+
+    def check_names(self, contents: Contents) -> None:
+        """So that a wrong one is refused before any sampling."""
+        if isinstance(self.mcse, dict):
+            self.limits(contents.names)
 
     def lacking(self, table: Summary) -> str:
         """Which of the targets the table misses, if any."""

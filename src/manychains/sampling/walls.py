@@ -101,8 +101,8 @@ class _Nudges:
 
 def _search(view: Surface, draws: PyTree, generator: np.random.Generator) -> Survey:
     vectors = view.pack(draws)
-    heights, broken = view.evaluate(vectors, draws)
-    usable = np.flatnonzero(np.isfinite(heights) & ~broken & np.isfinite(vectors).all(axis=1))
+    log_ps, broken = view.evaluate(vectors, draws)
+    usable = np.flatnonzero(np.isfinite(log_ps) & ~broken & np.isfinite(vectors).all(axis=1))
     if not len(usable):
         return Survey()
     rows = generator.permutation(np.repeat(usable, _NUDGES))
@@ -113,11 +113,11 @@ def _search(view: Surface, draws: PyTree, generator: np.random.Generator) -> Sur
     if (share := len(crossed) / len(rows)) < _LEAST_SHARE:
         return Survey(searched=True)
 
-    nudges, heights = nudges.only(crossed[:_EDGES]), heights[rows[crossed[:_EDGES]]]
+    nudges, log_ps = nudges.only(crossed[:_EDGES]), log_ps[rows[crossed[:_EDGES]]]
     before, after = nudges.edges()
     near, nearer, edge = (nudges.evaluate(before - gap)[0] for gap in (_NEAR, _NEARER, 0))
     # A nudge itself lowers a normal's log density, by about a quarter of this.
-    standing = edge > heights - 10 - 2 * _NUDGE**2 * vectors.shape[1]
+    standing = edge > log_ps - 10 - 2 * _NUDGE**2 * vectors.shape[1]
     walled = standing & ~(near - nearer > _FALL)
     if share * walled.mean() < _LEAST_SHARE:
         return Survey(searched=True, adjacent=True)

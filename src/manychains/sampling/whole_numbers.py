@@ -112,8 +112,8 @@ class _Density:
     def _is_count(self, call: Call, place: int) -> bool:
         """Whether the density is positive at the start, but not a fraction away on either side."""
         values = (self.start[place] + shift for shift in (0, -_FRACTION, _FRACTION))
-        heights = (outcome(call.program.jaxpr, self._inputs(call, place, x)) for x in values)
-        possible = [x is None or bool(np.isfinite(x).all()) for x in heights]
+        log_ps = (outcome(call.program.jaxpr, self._inputs(call, place, x)) for x in values)
+        possible = [x is None or bool(np.isfinite(x).all()) for x in log_ps]
         return possible == [True, False, False]
 
     def _range(self, call: Call, place: int) -> tuple[float, float]:

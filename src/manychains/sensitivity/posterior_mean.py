@@ -119,7 +119,7 @@ def _posterior_mean(
 
     row, example = as_row(f if keep is None else of_values, target, first_chain(draws))
     few = jax.tree.map(lambda leaf: leaf[evenly_spaced(chains * length)], draws)
-    rows, heights = lax.stop_gradient(lax.map(lambda x: (row(x), target(x)), few))
+    rows, log_ps = lax.stop_gradient(lax.map(lambda x: (row(x), target(x)), few))
     centre = rows[0] + jnp.mean(rows - rows[:1], axis=0)  # so that sums lose no digits
 
     def terms(x: PyTree) -> jax.Array:
@@ -142,7 +142,7 @@ def _posterior_mean(
     doubts = {
         _FEW_DRAWS: jnp.any(variance < _LEAST_ESS * squared_error),
         _FLAT: jnp.all(squares == 0),
-        _FOREIGN: ~jnp.all(jnp.isfinite(heights)),
+        _FOREIGN: ~jnp.all(jnp.isfinite(log_ps)),
     }
     edges = moving_support(target, draws), moving_jumps(target, draws), moving_jumps(row, draws)
     return mean_of(example, centre, shift + residuals, doubts, *edges)

@@ -36,8 +36,8 @@ def reweighted_sums(
     batches, size = split_evenly(count, most)
 
     def weighted(x: PyTree) -> jax.Array:
-        values, height = row(x), logdensity(x)
-        return jnp.exp(_change(height)).astype(values.dtype) * values
+        values, log_p = row(x), logdensity(x)
+        return jnp.exp(_change(log_p)).astype(values.dtype) * values
 
     def batch(first: jax.Array) -> jax.Array:
         wanted = first + jnp.arange(size)
@@ -53,9 +53,9 @@ def reweighted_sums(
     return lax.scan(add, zero, size * jnp.arange(batches))[0]
 
 
-def _change(height: jax.Array) -> jax.Array:
+def _change(log_p: jax.Array) -> jax.Array:
     """Unlike `slope_only`, it holds when an inner derivative is in `row` and an outer one here."""
-    return height - lax.stop_gradient(height)
+    return log_p - lax.stop_gradient(log_p)
 
 
 def log_normaliser_slope(logdensity: Callable[[PyTree], jax.Array], draws: PyTree) -> jax.Array:

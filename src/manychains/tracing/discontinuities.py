@@ -83,10 +83,10 @@ def moving_support(logdensity: Callable[[PyTree], jax.Array], draws: PyTree) -> 
         def inside(which: jax.Array, nudge: jax.Array) -> jax.Array:
             nudged = _nudged(inputs, places, which, nudge)
 
-            def height(point: list[jax.Array]) -> jax.Array:
+            def log_p(point: list[jax.Array]) -> jax.Array:
                 return jax.core.eval_jaxpr(program.jaxpr, nudged, *point)[0]
 
-            return jnp.isfinite(lax.map(height, points))
+            return jnp.isfinite(lax.map(log_p, points))
 
         def moves(which: jax.Array) -> jax.Array:
             rows = lax.map(lambda nudge: inside(which, nudge), jnp.array((0, *_NUDGES)))

@@ -327,9 +327,9 @@ def _tune(
         )
         return (free, memory, states, log_weight), (loss, gain.acceptance / count, dropped)
 
-    heights = jax.vmap(target)(starts)
+    log_ps = jax.vmap(target)(starts)
     states = Chains.start(kernel, target, seed, starts).states
-    carry = free, optimizer.init(free), states, jnp.zeros((), heights.dtype)
+    carry = free, optimizer.init(free), states, jnp.zeros((), log_ps.dtype)
     numbers = jnp.arange(steps, dtype=np.uint32)
 
     def status(now: Scan) -> Status:
@@ -339,7 +339,7 @@ def _tune(
         free, _, states, _ = last.carry
         positions = jax.vmap(lambda state: state.position)(states)
         tuned = Tuned(with_settings(kernel, free), positions, *last.outputs)
-        return tuned, jnp.isfinite(heights), last.steps
+        return tuned, jnp.isfinite(log_ps), last.steps
 
     first = Scan.of(train, carry, numbers)
     return Loop(first, lambda now, most: now.advance(train, numbers, most), status, conclude)

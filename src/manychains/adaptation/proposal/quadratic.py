@@ -24,18 +24,18 @@ class Quadratic(NamedTuple):
     gain: float  # in the log density, that the step promises
 
 
-def fit(points: np.ndarray, heights: np.ndarray, scale: np.ndarray) -> Quadratic:
+def fit(points: np.ndarray, log_ps: np.ndarray, scale: np.ndarray) -> Quadratic:
     """What the points leave open stays as in the normal whose Cholesky factor is `scale`."""
     size = len(scale)
     rows, columns = np.triu_indices(size) if size <= _MOST_FOR_PRODUCTS else np.diag_indices(size)
     most = max(_POINTS_FOR_EACH * (len(rows) + size), _FEWEST_POINTS)
-    finite = np.flatnonzero(np.isfinite(heights) & np.isfinite(points).all(axis=1))
+    finite = np.flatnonzero(np.isfinite(log_ps) & np.isfinite(points).all(axis=1))
     if len(finite) < size + 2:
         raise np.linalg.LinAlgError("too few finite values")
     # The latest points are the best placed, and of those the highest are the most nearly quadratic.
     kept = finite[-2 * most :]
-    kept = kept[np.argsort(-heights[kept], stable=True)[:most]]
-    falls = heights[kept].max() - heights[kept]
+    kept = kept[np.argsort(-log_ps[kept], stable=True)[:most]]
+    falls = log_ps[kept].max() - log_ps[kept]
     weights = 1 / (1 + (falls / max(np.quantile(falls, _NEAR), size / 2 + 2)) ** 2) ** 2
     weights /= weights.sum()
 

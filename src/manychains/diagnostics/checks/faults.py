@@ -262,15 +262,15 @@ def _inexactness(stats: Totals, table: Summary) -> Iterator[Problem]:
 
 
 def _imprecision(stats: Totals, table: Summary) -> Iterator[Problem]:
-    heights = stats.latest
-    height = np.max(np.abs(heights), initial=0, where=np.isfinite(heights))
-    if np.spacing(height) > 0.05:
+    log_ps = stats.latest
+    log_p = np.max(np.abs(log_ps), initial=0, where=np.isfinite(log_ps))
+    if np.spacing(log_p) > 0.05:
         yield Problem(
             "rounding",
-            f"There is too little precision: log densities near {height:.2g} in size are rounded "
-            f"to steps of {np.spacing(height):.2g} in {heights.dtype}, which distorts the target. "
+            f"There is too little precision: log densities near {log_p:.2g} in size are rounded "
+            f"to steps of {np.spacing(log_p):.2g} in {log_ps.dtype}, which distorts the target. "
             + advice.more_precision(
-                heights.dtype, "drop its constant terms, and check that it is proper"
+                log_ps.dtype, "drop its constant terms, and check that it is proper"
             ),
         )
     if not table.converged and (far := table.sd > _RUNAWAY).any():

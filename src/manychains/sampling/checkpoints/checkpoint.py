@@ -11,7 +11,7 @@ from manychains.diagnostics.verdict import Verdict
 from manychains.runtime.driver import pacing
 from manychains.sampling.checkpoints import identity, probes, snapshots
 from manychains.sampling.sampler import Sampler
-from manychains.storage import handover
+from manychains.storage import adoption
 from manychains.storage.arrays import plan_arrays
 from manychains.storage.disk import STORE_PARTS, open_store
 from manychains.storage.folder import Folder, Save
@@ -70,7 +70,7 @@ class Checkpoint:
             with self.hosts.together():  # nothing was written until now
                 if manifest is not stored and self.hosts.index == 0:
                     if stored is not None and save is not None:
-                        handover.fill_in(
+                        adoption.fill_in(
                             self.folder.draws, stored, manifest, save.progress["draws"]
                         )
                     self.folder.write_manifest(manifest)
@@ -151,14 +151,14 @@ class Checkpoint:
             return stored
         changed = [] if save is None else probes.changed(sampler, save)
         found = [f"{name} has other values at the saved positions" for name in changed]
-        if found := found + handover.obstacles(stored, self.manifest, save):
+        if found := found + adoption.obstacles(stored, self.manifest, save):
             raise ValueError(
                 f"{self.folder} was stored by {in_words(stored['software'])}, and this is "
                 f"{in_words(self.manifest['software'])}. The run cannot go on, and has been left "
                 f"as it is:{_listed(found)}Undo any change to the model, go back to that software, "
                 "or begin another run in a new folder. mc.load opens the stored run"
             )
-        return handover.adopt(stored, self.manifest)
+        return adoption.adopt(stored, self.manifest)
 
     def _changed(self, name: str) -> ValueError:
         return ValueError(
@@ -180,7 +180,7 @@ class Checkpoint:
             resumed = snapshots.restart(sampler, save)
             if progress["draws"]:
                 self.history += progress["remarks"]
-                self._pending = [handover.remark(save)]
+                self._pending = [adoption.remark(save)]
         elif probes.kernel_changed(resumed := snapshots.restore(sampler, save), save):
             raise self._changed("the kernel")
         # Draws stand if the user has had them, or if other software made them.

@@ -22,6 +22,7 @@ from manychains.core.random import chain_keys
 from manychains.core.starts import PerChain, as_starts
 from manychains.runtime.devices import Hosts
 from manychains.sampling.sampler import Sampler
+from manychains.sampling.stopping import Goal
 from manychains.storage.software import software
 from manychains.tracing.cache import code_in
 from manychains.tracing.fingerprints import digest
@@ -61,11 +62,11 @@ def maker(manifest: dict[str, Any]) -> str:
     return digest([manifest[name] for name in ("software", "kernel", "functions")])
 
 
-def check_agreed(described: dict[str, Any], goal: tuple, hosts: Hosts) -> None:
+def check_agreed(described: dict[str, Any], goal: Goal, hosts: Hosts) -> None:
     """Processes that were given different things would pool chains that do not belong together."""
     shared = "key", "settings", "inputs", "kernel", "functions", "software"
     parts = {name: described[name] for name in shared}
-    parts["draws or until"] = goal
+    parts["draws or until"] = goal.first, goal.most, goal.ess, goal.mcse
     marks = hosts.gather(np.array([[int(digest(part), 16) for part in parts.values()]], np.uint64))
     if unlike := [name for name, row in zip(parts, marks.T, strict=True) if np.any(row != row[0])]:
         raise ValueError(

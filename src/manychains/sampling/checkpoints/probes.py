@@ -40,8 +40,8 @@ def _values(
 
     def at(position: PyTree) -> dict[str, PyTree]:
         kept = None if keep is None else target.call("keep", keep, position)
-        height = None if logdensity is None else target.logdensity(position)
-        return {"logdensity": height, "keep": as_arrays(kept, "keep(position)")}
+        log_p = None if logdensity is None else target.logdensity(position)
+        return {"logdensity": log_p, "keep": as_arrays(kept, "keep(position)")}
 
     return jax.lax.map(at, positions)
 
