@@ -28,7 +28,7 @@ CHANGELOG = Path(__file__).parents[1] / "docs/changelog.md"
 HANDED_OVER = (Target, Transition)  # a user's code gets these as arguments
 ONLY = {Target: {"__call__", "data"}, Constraint: set(), PerChain: set()}
 # How kernels and adapters speak to the library.
-PLUMBING = {"roles", "enter", "pass_on", "settled", "again", "review", "patience", "trials"}
+PLUMBING = {"roles", "enter", "pass_on", "settled", "again", "review"}
 OPERATORS = {"__array__", "__call__", "__contains__", "__float__", "__getitem__", "__iter__"}
 OPERATORS |= {"__bool__", "__len__"}
 
@@ -87,7 +87,7 @@ def members_of(cls: type) -> dict[str, object]:
         for name, value in vars(base).items():
             found.setdefault(name, value)
     public = ONLY.get(cls, {name for name in found if name[0] != "_"} | OPERATORS) - PLUMBING
-    public -= {"problems"} if cls is mc.adapters.Adapter else set()
+    public -= {"problems", "patience", "trials"} if cls is mc.adapters.Adapter else set()
     return {name: value for name, value in found.items() if name in public}
 
 

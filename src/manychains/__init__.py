@@ -16,24 +16,17 @@ from manychains import (
 from manychains.adaptation.custom import adapt
 from manychains.core.kernel import Kernel, State
 from manychains.core.starts import per_chain
-from manychains.evidence import log_evidence
-from manychains.independent import (
-    Bootstrap,
-    Estimate,
-    ImportanceSample,
-    RejectionSample,
-    SignificanceTest,
-    bootstrap,
-    controlled_mean,
-    expectation,
-    importance_sample,
-    integrate,
-    monte_carlo_test,
-    permutation_test,
-    rejection_sample,
-)
-from manychains.interop import from_numpyro, from_pymc
+from manychains.evidence.log_evidence import log_evidence
+from manychains.independent.bootstrapping import Bootstrap, bootstrap
+from manychains.independent.estimates import Estimate
+from manychains.independent.importance import ImportanceSample, importance_sample
+from manychains.independent.integration import expectation, integrate
+from manychains.independent.rejection import RejectionSample, rejection_sample
+from manychains.independent.score_controls import controlled_mean
+from manychains.independent.significance import SignificanceTest, monte_carlo_test, permutation_test
 from manychains.interop.black_box import black_box
+from manychains.interop.numpyro import from_numpyro
+from manychains.interop.pymc import from_pymc
 from manychains.kernels.combinators import block, cycle, mixture
 from manychains.kernels.gibbs import gibbs
 from manychains.kernels.hmc import hmc
@@ -49,8 +42,12 @@ from manychains.kernels.riemannian_hmc import riemannian_hmc
 from manychains.kernels.sgld import sgld
 from manychains.kernels.slice_sampler import slice_sampler
 from manychains.kernels.zigzag import zigzag
-from manychains.optimization import Annealed, MarginalModes, anneal, same
-from manychains.particles import Filtered, SMCSample, particle_filter, particle_gibbs, smc
+from manychains.optimization.annealing import Annealed, anneal
+from manychains.optimization.marginal import MarginalModes, same
+from manychains.particles.filtering import Filtered, particle_filter
+from manychains.particles.particle_gibbs import particle_gibbs
+from manychains.particles.result import SMCSample
+from manychains.particles.tempering import smc
 from manychains.sampling.fits import Fits
 from manychains.sampling.load import load
 from manychains.sampling.run import Run
@@ -58,8 +55,10 @@ from manychains.sampling.run_chains import run_chains
 from manychains.sampling.sample import sample
 from manychains.sampling.sample_each import sample_each
 from manychains.sampling.warm_up import warm_up
-from manychains.sensitivity import Mean, path_mean, posterior_mean
-from manychains.tuning import Tuned, tune
+from manychains.sensitivity.means import Mean
+from manychains.sensitivity.path_mean import path_mean
+from manychains.sensitivity.posterior_mean import posterior_mean
+from manychains.tuning.training import Tuned, tune
 from manychains.utils.problems import Problem, ReliabilityWarning
 from manychains.utils.pytrees import static
 

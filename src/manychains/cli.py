@@ -77,7 +77,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     if any(thread.name == ABANDONED for thread in threading.enumerate()) and arguments is None:
         sys.stderr.flush()
-        os._exit(code)  # XLA cannot cancel the leg that ran out of time, and would wait for it
+        os._exit(code)  # XLA cannot cancel the call that ran out of time, and would wait for it
     return int(code)
 
 

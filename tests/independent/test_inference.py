@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 from manychains import ReliabilityWarning
-from manychains.independent import bootstrap, monte_carlo_test, permutation_test
-from manychains.independent.jackknife import acceleration
+from manychains.independent.bootstrapping import acceleration, bootstrap
+from manychains.independent.significance import monte_carlo_test, permutation_test
 
 KEY = jax.random.key(0, impl="philox4x32")
 N = 20_000

@@ -8,7 +8,8 @@ from scipy import stats
 
 from manychains import ReliabilityWarning
 from manychains import distributions as d
-from manychains.independent import controlled_mean, expectation, integrate
+from manychains.independent.integration import expectation, integrate
+from manychains.independent.score_controls import controlled_mean
 from manychains.independent.sobol import scrambled_sobol
 
 KEY = jax.random.key(0, impl="philox4x32")

@@ -10,9 +10,9 @@ from scipy import stats
 
 from manychains import ReliabilityWarning
 from manychains import distributions as d
-from manychains.independent import importance_sample, rejection_sample
-from manychains.independent.resampling import resample
-from manychains.independent.weights import normalize_weights, pareto_smooth, weight_ess
+from manychains.independent.importance import importance_sample
+from manychains.independent.rejection import rejection_sample
+from manychains.independent.weights import normalize_weights, pareto_smooth, resample, weight_ess
 
 KEY = jax.random.key(0, impl="philox4x32")
 N = 20_000

@@ -13,7 +13,7 @@ from exact import KEY, assert_mean, assert_moments
 from numpyro.contrib.control_flow import scan
 
 import manychains as mc
-from manychains.interop import pointwise
+from manychains.interop import inference_data
 
 Y = np.array([0.2, 2.5, 1.4])
 STATES = np.array(list(itertools.product([0, 1], repeat=3)))
@@ -141,8 +141,8 @@ def test_a_plain_density_takes_a_pointwise_function_in_batches(monkeypatch):
         return jax.scipy.stats.norm.logpdf(y, mu)
 
     run = mc.sample(KEY, lambda mu, y: terms(mu, y).sum(), 0.0, data=Y, draws=301)
-    monkeypatch.setattr(pointwise, "_BATCH_BYTES", 3000)
-    monkeypatch.setattr(pointwise, "_HELD_BYTES", 3000)
+    monkeypatch.setattr(inference_data, "_BATCH_BYTES", 3000)
+    monkeypatch.setattr(inference_data, "_HELD_BYTES", 3000)
     expected = scipy.stats.norm.logpdf(Y, run.draws[..., None])
     for function in terms, lambda mu, y: {"y": -np.square(y - mu) / 2 - np.log(2 * np.pi) / 2}:
         found = run.to_arviz(log_likelihood=function, dims={"y": ["row"]})

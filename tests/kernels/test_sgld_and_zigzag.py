@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from scipy import integrate, special
 
 import manychains as mc
-from manychains.kernels import mode_search
 from manychains.kernels.zigzag import first_arrival
 
 rng = np.random.default_rng(0)
@@ -51,7 +50,9 @@ def assert_alike(draws, reference, bias=0.0):
 
 @pytest.mark.slow
 def test_sgld_matches_the_default_sampler_and_says_it_is_approximate(reference, monkeypatch):
-    monkeypatch.setattr(mode_search, "_NUMBERS_AT_ONCE", 450)  # so the rows come in uneven runs
+    monkeypatch.setattr(
+        "manychains.kernels.sgld._NUMBERS_AT_ONCE", 450
+    )  # so the rows come in uneven runs
     kernel = mc.sgld(loglikelihood, batch_size=20)
     with pytest.warns(mc.ReliabilityWarning, match="approximate"):
         run = mc.sample(KEY, log_prior, np.ones(3), data=DATA, kernel=kernel, warmup=100)

@@ -102,10 +102,8 @@ def smc(
         )
     refuse_tracing(key, prior, comparison, data, tolerance, quantile)
     goal = -math.inf if tolerance is None else float(check_tolerance(tolerance))
-    clock, constraints = (
-        Clock(Progress(progress, unit="simulations"), max_seconds),
-        freeze(constraints),
-    )
+    clock = Clock(Progress(progress, unit="simulations"), max_seconds)
+    constraints = freeze(constraints)
 
     def show(status: Status) -> None:
         made = used + int(status.steps) * size

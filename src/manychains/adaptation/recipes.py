@@ -141,7 +141,7 @@ def for_chains(kernel: Kernel, unset: frozenset[str], layout: Layout, context: C
         return Recipe([Temperatures(unset)], count // 2, watched)  # news must travel the ladder
     burn_in = _burn_in(kernel, context)
     if isinstance(kernel, Fitted):
-        tried = ("acceptance", ()), ("move", ()), ("tried_height", ()), ("tried", (layout.size,))
+        tried = ("acceptance", ()), ("move", ()), ("tried_log_p", ()), ("tried", (layout.size,))
         return Recipe([*burn_in, FitProposal()], 1 + layout.size // _FITTED_PACE, tried)
     if not isinstance(kernel, GradientKernel):
         pace = _walk_pace(layout.size) if isinstance(kernel, RandomWalk) else 1

@@ -40,10 +40,8 @@ def warm_chains(
     spare = steps - pace * int(ends[-1])
 
     def curvature(points: Array, directions: Array) -> tuple[Array, Array]:
-        layout, pair = (
-            find(VectorState, chains.states)[0].layout,
-            jnp.broadcast_arrays(points, directions),
-        )
+        layout = find(VectorState, chains.states)[0].layout
+        pair = jnp.broadcast_arrays(points, directions)
         rows = [x.reshape(-1, layout.size).astype(layout.dtype) for x in pair]
         results = jax.vmap(functools.partial(curvature_at, layout, target))(*rows)
         first, second = (x.reshape(pair[0].shape).astype(points.dtype) for x in results)

@@ -101,10 +101,8 @@ class TrajectoryLength(Adapter[HMC, Trajectory]):
             outside = window.stats["outside"][-window.fresh :].mean()
             room = kernel.length * xp.exp(_OUTSIDE_GAIN * (_OUTSIDE_GOAL - outside))
             confined = (outside > _RARELY_OUTSIDE) | (state.room <= kernel.length * (1 + _SLACK))
-            state, inside = (
-                _with(state, room=xp.where(confined, room, xp.inf)),
-                outside < _OFTEN_OUTSIDE,
-            )
+            state = _with(state, room=xp.where(confined, room, xp.inf))
+            inside = outside < _OFTEN_OUTSIDE
         steering, kernel = self.step_size.update(state.steering, kernel, window)
         state = _with(state, steering=steering)
         kernel = self._fitted(state, kernel, window)

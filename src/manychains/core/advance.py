@@ -92,7 +92,8 @@ class Record:
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one))
         rows = self._rows(size) if callable(self._rows) else self._rows
         leaves, structure = jax.tree.flatten(one)
-        return structure.unflatten(blank_rows(tuple(((rows, *x.shape), x.dtype) for x in leaves)))
+        shapes = tuple(((rows, *leaf.shape), leaf.dtype) for leaf in leaves)
+        return jax.tree.unflatten(structure, blank_rows(shapes))
 
     def update(self, seen: PyTree, index: jax.Array, states: PyTree, info: Info) -> PyTree:
         put = functools.partial(lax.dynamic_update_index_in_dim, index=self._row_of(index), axis=0)

@@ -117,10 +117,8 @@ class Moments:
             max((SLAB_SIZE if there else BLOCK_SIZE) // math.prod(self.sums.shape[1:3]), 1), total
         )
         full = self.count // self.width if self.count >= ENOUGH_DRAWS else 0
-        measure, sizes = (
-            _measure_on_device if there else _measure,
-            np.array([self.count, self.width], float),
-        )
+        measure = _measure_on_device if there else _measure
+        sizes = np.array([self.count, self.width], float)
         blocks = []
         for start in range(0, total, size):
             first = min(start, total - size)  # the last block overlaps, so that all have one shape

@@ -16,10 +16,9 @@ from manychains.core.random import fast_key
 from manychains.core.target import Target
 from manychains.diagnostics.formulas import plain_rhat
 from manychains.diagnostics.ranks import split_chains
-from manychains.evidence.bridge import bridge
-from manychains.evidence.normal import FittedNormal
+from manychains.evidence.bridge import FittedNormal, bridge
 from manychains.independent.estimates import Estimate
-from manychains.independent.imported import over_chains, positions_in
+from manychains.independent.functions import over_chains, positions_in
 from manychains.independent.weights import UNDEFINED, is_coarse
 from manychains.sensitivity.posterior_mean import check_draws
 from manychains.tracing.cache import run_compiled

@@ -80,13 +80,13 @@ def is_cut_off(
         tree = jax.tree.unflatten(structure, [points])
         return logdensity.over(tree), _reach(proposal, tree)
 
-    home = log_probs(proposal, jax.tree.unflatten(structure, [scouts]))
+    log_q = log_probs(proposal, jax.tree.unflatten(structure, [scouts]))
 
     def share_beyond(end: Array) -> Array:
         near, far = (jnp.where(chosen, end + k * (end - scouts), scouts) for k in (1, 1000))
         (log_p, reach), distant = at(near), at(far)[0]
         beyond = (reach == -jnp.inf) & (distant < log_p - 5) & jnp.isfinite(log_p)
-        return jax.nn.logsumexp(jnp.where(beyond, log_p - home, -jnp.inf))
+        return jax.nn.logsumexp(jnp.where(beyond, log_p - log_q, -jnp.inf))
 
     beyond = jax.nn.logsumexp(jax.lax.map(share_beyond, ends)) + math.log(count)
     return beyond - jax.nn.logsumexp(weights) > math.log(0.01)

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from manychains.core.described import Arrays, Described
+from manychains.tracing.cache import run_compiled
 from manychains.tracing.calls import call, standing_for, traced_call
 from manychains.utils.arrays import as_arrays, as_data
 from manychains.utils.checks import check_callable
-from manychains.utils.pytrees import PyTree, pytree, static
+from manychains.utils.pytrees import PyTree, first_chain, pytree, static
 
 _MOST_NUMBERS = 2**21  # in one array of a batch
 _MOST_DRAWS = 2**16
@@ -107,3 +109,27 @@ def log_probs(distribution: Any, draws: PyTree) -> Array:
     """The log density of each whole draw: a batch of parameters makes independent entries."""
     each = distribution.log_prob(draws)
     return each.reshape(len(each), -1).sum(axis=1)
+
+
+def positions_in(model: Described, draws: Arrays, data: Arrays) -> Arrays:
+    """What the model's `logdensity` takes, as constants, along the axes (chain, draw)."""
+    model.checked(data)
+    if missing := [x for x in model.parameters if not isinstance(draws, dict) or x not in draws]:
+        raise ValueError(
+            f"draws must hold every parameter of the model, in its own space, as run.draws does; "
+            f"they lack {', '.join(missing)}"
+        )
+    fixed = jax.lax.stop_gradient(({name: draws[name] for name in model.parameters}, data))
+    return run_compiled(_unconstrained, *fixed, unconstrain=model.unconstrain)
+
+
+def _unconstrained(draws: Arrays, data: Arrays, *, unconstrain: Callable) -> Arrays:
+    return over_chains(lambda x, data: call("the model", unconstrain, x, *data), draws, data)
+
+
+def over_chains(function: Callable[[PyTree, tuple], Any], draws: PyTree, data: PyTree) -> PyTree:
+    """`function(draw, (data,))` along the axes (chain, draw), in bounded memory."""
+    axes = jax.tree.leaves(draws)[0].shape[:2]
+    rows = jax.tree.map(lambda x: x.reshape(math.prod(axes), *x.shape[2:]), draws)
+    results = bind("logdensity", function, first_chain(rows), (data,)).over(rows)
+    return jax.tree.map(lambda x: x.reshape(*axes, *x.shape[1:]), results)

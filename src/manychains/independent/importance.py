@@ -18,8 +18,14 @@ from manychains.independent import tails
 from manychains.independent.coverage import CUT_OFF, is_cut_off
 from manychains.independent.estimates import Estimate, describe
 from manychains.independent.functions import BoundFunction, as_columns, bind, like, log_probs
-from manychains.independent.resampling import resample
-from manychains.independent.weights import COARSE, UNDEFINED, is_coarse, pareto_smooth, weight_ess
+from manychains.independent.weights import (
+    COARSE,
+    UNDEFINED,
+    is_coarse,
+    pareto_smooth,
+    resample,
+    weight_ess,
+)
 from manychains.tracing.cache import compiled
 from manychains.tracing.discontinuities import moving_jumps, with_edges
 from manychains.tracing.inspection import Inspection

@@ -14,8 +14,7 @@ from manychains.diagnostics import mcse_mean, rhat
 from manychains.diagnostics.blocks import chains_and_draws, check_draws
 from manychains.independent.controls import fit_controls, is_off_centre
 from manychains.independent.estimates import Estimate
-from manychains.independent.functions import BoundFunction, as_columns, bind, like
-from manychains.independent.imported import positions_in
+from manychains.independent.functions import BoundFunction, as_columns, bind, like, positions_in
 from manychains.tracing.cache import compiled
 from manychains.tracing.inspection import Inspection
 from manychains.utils.arrays import as_arrays, as_data

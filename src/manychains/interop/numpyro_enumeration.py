@@ -123,10 +123,8 @@ def summed_out(bound: Bound, sites: Sites, data: Arrays) -> Bound:
     except Exception:  # the model's own, or funsor's, of any type
         return bound
     # The sum underflows at a value that is far less likely than another, which tells nothing.
-    possible, close = (
-        (joint > _RULED_OUT / 2) & (pinned != -np.inf),
-        100 * np.finfo(joint.dtype).eps,
-    )
+    possible = (joint > _RULED_OUT / 2) & (pinned != -np.inf)
+    close = 100 * np.finfo(joint.dtype).eps
     agree = np.allclose(joint[possible], pinned[possible], rtol=close, atol=close**0.5)
     return summed if possible.sum() > 1 and agree else bound
 

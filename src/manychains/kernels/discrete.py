@@ -95,10 +95,8 @@ def _slice(key: jax.Array, now: Move, conditional: Conditional, bounds: list, co
         tried = jax.random.randint(jax.random.fold_in(key, tries), (), low, high + 1, value.dtype)
         new = conditional(tried)
         inside = (new - log_p > jnp.log(for_level)) | (tried == value)
-        low, high = (
-            jnp.where(tried < value, tried + 1, low),
-            jnp.where(tried > value, tried - 1, high),
-        )
+        low = jnp.where(tried < value, tried + 1, low)
+        high = jnp.where(tried > value, tried - 1, high)
         moves = inside & (tried != value)
         move = jnp.where(moves, tried, value), jnp.where(moves, new, log_p)
         return tries + 1, low, high, move, inside

@@ -103,7 +103,7 @@ class Trying(VectorState):
     """It keeps the last proposal, whose density tells warm-up something even if it is rejected."""
 
     tried: Any = None
-    tried_height: Any = None
+    tried_log_p: Any = None
     move: Any = None
 
 
@@ -125,7 +125,7 @@ class Fitted(VectorKernel):
 
     def evaluate(self, vector: jax.Array, layout: Layout, target: Target) -> Trying:
         new = super().evaluate(vector, layout, target)
-        return Trying(**vars(new), tried=new.vector, tried_height=new.logdensity, move=jnp.int32(0))
+        return Trying(**vars(new), tried=new.vector, tried_log_p=new.logdensity, move=jnp.int32(0))
 
     def step(self, key: jax.Array, state: Trying, target: Target) -> tuple[Trying, Info]:
         move, vector, correction = self._propose(
@@ -134,7 +134,7 @@ class Fitted(VectorKernel):
         new = self.evaluate(jnp.asarray(self.bends.bend(vector)), state.layout, target)
         probability = acceptance_probability(state, Proposal(new, correction))
         state = select(is_accepted(key, probability), new, state)
-        state = dataclasses.replace(state, tried=new.vector, tried_height=new.logdensity, move=move)
+        state = dataclasses.replace(state, tried=new.vector, tried_log_p=new.logdensity, move=move)
         info = {"acceptance": probability, "logdensity": state.logdensity}
         return state, info | defects(new.logdensity)
 

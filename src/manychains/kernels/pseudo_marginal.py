@@ -13,12 +13,12 @@ from manychains.core.info import Info
 from manychains.core.kernel import Kernel, State, check_kernel
 from manychains.core.random import fast_key, uniforms, with_suitable_key
 from manychains.core.target import Target, as_log_value
-from manychains.kernels.exclusive import Exclusive
 from manychains.kernels.gibbs import Conditional
 from manychains.kernels.metropolis import Proposal, acceptance_probability, defects, select
 from manychains.kernels.metropolis_hastings import Independence, MetropolisHastings
 from manychains.kernels.parallel_tempering import ParallelTempering
 from manychains.kernels.random_walk import RandomWalk, random_walk
+from manychains.kernels.roles import Exclusive
 from manychains.utils.checks import check_callable, check_choice
 from manychains.utils.pytrees import PyTree, find, pytree, static
 

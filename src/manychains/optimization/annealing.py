@@ -328,10 +328,8 @@ def _status(now: _Cooling) -> Status:
 
 def _conclude(last: _Cooling) -> tuple[Annealed, jax.Array]:
     """The result, and how many steps of it are filled in."""
-    (_, best_states, lowest), (trace, acceptance, unbounded) = (
-        last.chains.carry,
-        last.chains.outputs,
-    )
+    _, best_states, lowest = last.chains.carry
+    trace, acceptance, unbounded = last.chains.outputs
     positions = jax.vmap(lambda state: state.position)(best_states)
     best = jax.tree.map(lambda leaf: leaf[jnp.argmin(lowest)], positions)
     traces = trace.T, last.temperatures, acceptance, unbounded.any()

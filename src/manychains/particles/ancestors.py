@@ -9,7 +9,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from manychains.core.random import uniforms
-from manychains.independent.resampling import resample
+from manychains.independent.weights import resample
 from manychains.utils.checks import check_finite
 from manychains.utils.linalg import dot
 from manychains.utils.pytrees import PyTree, is_traced, pytree

@@ -15,7 +15,7 @@ from manychains.core.entry import entry_point
 from manychains.core.random import chain_keys, seed_from
 from manychains.independent.estimates import describe
 from manychains.independent.functions import as_columns, like
-from manychains.independent.resampling import RESAMPLING_METHODS
+from manychains.independent.weights import RESAMPLING_METHODS
 from manychains.kernels.metropolis import select
 from manychains.particles import quasi
 from manychains.particles.ancestors import (
@@ -27,7 +27,6 @@ from manychains.particles.ancestors import (
     normalize,
     take,
 )
-from manychains.particles.slopes import is_discrete, refuse_whole_numbers
 from manychains.particles.smoothing import NO_DERIVATIVE, backward_paths
 from manychains.particles.state_space import (
     StateSpace,
@@ -42,9 +41,15 @@ from manychains.particles.state_space import (
 from manychains.runtime.limits import check_particles
 from manychains.tracing.cache import run_compiled
 from manychains.tracing.calls import standing_for
-from manychains.tracing.derivatives import refusing_derivative, slope_only
+from manychains.tracing.derivatives import (
+    captured,
+    refuse_derivative,
+    refusing_derivative,
+    slope_only,
+)
 from manychains.tracing.inspection import Inspection
 from manychains.utils.checks import check_choice, check_count, check_key
+from manychains.utils.numerics import is_floating
 from manychains.utils.problems import Problem, Result, reported
 from manychains.utils.pytrees import PyTree, first_chain, is_traced, pytree
 
@@ -68,6 +73,12 @@ _UNDEFINED = Problem(
     "nan",
     "Some particles had a NaN weight, which was taken to be zero. If that is not so, the result is "
     "biased. An observation that is only partly NaN must be masked in log_observation.",
+)
+
+_WHOLE_NUMBERS = (
+    "a discrete part of the state is drawn with probabilities that depend on what is being "
+    "differentiated, and the derivative would miss that. Give log_transition, with a proposal and "
+    "its log_proposal, which may be the transition's own; and keep the first state's law fixed"
 )
 
 
@@ -313,3 +324,15 @@ def _moments(xs: PyTree, weights: jax.Array, log_total: jax.Array) -> tuple[PyTr
 
     mean = average(columns)
     return like(example, mean), like(example, average((columns - mean[:, None]) ** 2))
+
+
+def is_discrete(state: PyTree) -> bool:
+    return not all(map(is_floating, jax.tree.leaves(state)))
+
+
+def refuse_whole_numbers(*draws: Callable[[], PyTree]) -> None:
+    """Raise if a derivative is taken in something on which the discrete parts of `draws` depend."""
+    inputs = captured(
+        lambda: [x for draw in draws for x in jax.tree.leaves(draw()) if is_discrete(x)]
+    )
+    refuse_derivative(inputs, _WHOLE_NUMBERS)

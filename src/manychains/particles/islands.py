@@ -14,7 +14,7 @@ from manychains.core.entry import entry_point
 from manychains.independent import tails
 from manychains.independent.estimates import Estimate
 from manychains.independent.functions import BoundFunction, as_columns, bind, like
-from manychains.independent.resampling import resample
+from manychains.independent.weights import resample
 from manychains.particles.ancestors import ancestors, effective_size, is_due, normalize
 from manychains.tracing.cache import compiled
 from manychains.utils.precision import in_working_dtype

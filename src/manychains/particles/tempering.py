@@ -17,12 +17,12 @@ from manychains.core.kernel import Kernel, check_kernel, stack_copies
 from manychains.core.random import fast_key
 from manychains.core.target import Target
 from manychains.independent.functions import as_columns, batch_size, bind
-from manychains.independent.resampling import RESAMPLING_METHODS
+from manychains.independent.weights import RESAMPLING_METHODS
 from manychains.kernels.metropolis import select
 from manychains.particles import islands, moves, priors, result
-from manychains.particles.adapters import with_adapters
 from manychains.particles.ancestors import check_resample_below, effective_size, normalize, take
 from manychains.particles.autoregressive import Autoregressive, Tempered
+from manychains.particles.moves import with_adapters
 from manychains.particles.result import SMCSample
 from manychains.runtime.driver import Clock
 from manychains.runtime.limits import check_particles

@@ -45,10 +45,8 @@ class _Cells(NamedTuple):
             if high - low < _MOST_WHOLE_CELLS:
                 return cls(np.arange(low - 0.5, high + 1), values - low + 0.5, True)
             values = values + dither  # or the integers would beat against the cells
-        (low, high), (lower, centre, upper) = (
-            extent(values, tail),
-            np.percentile(values, [25, 50, 75]),
-        )
+        low, high = extent(values, tail)
+        lower, centre, upper = np.percentile(values, [25, 50, 75])
         scale = _LINEAR_RANGE * ((upper - lower) or (high - low))
         first, last, warped = (np.arcsinh((x - centre) / scale) for x in (low, high, values))
         edges = centre + scale * np.sinh(np.linspace(first, last, _CELLS + 1))

@@ -87,10 +87,8 @@ class Hardware:
         own = [device for device in chosen if device.process_index == hosts.index]
         usual = own == jax.local_devices()[:1] and jax.default_device.value is None
         mesh = None if usual else _mesh(own)
-        plain, even = (
-            cls(mesh, hosts if len(processes) > 1 else Hosts()),
-            len({*processes.values()}) == 1,
-        )
+        plain = cls(mesh, hosts if len(processes) > 1 else Hosts())
+        even = len({*processes.values()}) == 1
         if on_device and not even:
             raise ValueError(
                 "on_device needs as many devices in every process; set devices to the least"

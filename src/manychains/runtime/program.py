@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from manychains.core.advance import Chains, Record, advance, blank_rows
+from manychains.core.advance import Chains, Record, advance
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel
 from manychains.core.target import Target
@@ -270,7 +270,7 @@ def _writing_over(traced: jax.stages.Traced, *arguments: PyTree) -> PyTree:
     """
 
     def step(equation: JaxprEqn, inputs: list[jax.Array]) -> list[jax.Array]:
-        blank = equation.params.get("name") == blank_rows.__name__
+        blank = equation.params.get("name") == "blank_rows"
         return jax.tree.leaves(arguments[-1]) if blank else bind_equation(equation, *inputs)
 
     results = interpret(traced.jaxpr, jax.tree.leaves(arguments[:-1]), step)

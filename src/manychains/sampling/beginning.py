@@ -25,9 +25,7 @@ from manychains.tracing.sufficient import plain_data
 from manychains.utils.arrays import as_arrays
 from manychains.utils.pytrees import PyTree, find, first_chain
 
-_QUICKLY_SPREAD = (
-    2**16
-)  # the footprint below which unoptimised code finds the scales in milliseconds
+_QUICKLY_SPREAD = 2**16  # the footprint below which unoptimised code finds the scales soon enough
 
 
 @dataclasses.dataclass(frozen=True)

@@ -78,9 +78,7 @@ def _extender(sampler: Sampler, checkpoint: Checkpoint | None) -> Callable[..., 
             raise TypeError(f"this run knows its model, so extend takes no {', '.join(model)}")
         bar = Progress(progress, silent=hardware.hosts.index > 0)
         clock = Clock(bar, hardware=hardware, saved=checkpoint is not None)
-        store = (
-            sampler.store if checkpoint else sampler.store.fork()
-        )  # the first run is kept as it is
+        store = sampler.store if checkpoint else sampler.store.fork()  # the first run keeps its own
         own = dataclasses.replace(sampler.for_good(), store=store)
         with precision.computing_in(computed_in), hosting(sampler.setup.boxes):
             return finish(Goal(draws, draws), own, checkpoint, clock)

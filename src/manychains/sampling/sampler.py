@@ -65,10 +65,8 @@ class Sampler:
         model, placement, schedule = setup.model, setup.placement, plan_warm_up(setup, read)
         if isinstance(read, Summarised):
             comparison(model, first_chain(setup.positions), read)
-        propose, program = (
-            proposer(setup, schedule.kernel, read),
-            program_for(setup, schedule, read),
-        )
+        propose = proposer(setup, schedule.kernel, read)
+        program = program_for(setup, schedule, read)
         kernel = _to_compile(schedule, placement)
         draw = program.compiled(kernel, read, not schedule.done, progress).shapes
         try:
@@ -205,11 +203,9 @@ class Sampler:
 
     def _warm_up(self, most: int, clock: Clock) -> Self:
         """Go on with the schedule's round."""
-        (count, pace), hosts, stride = (
-            self.schedule.request(),
-            self.placement.hosts,
-            self.schedule.stride,
-        )
+        count, pace = self.schedule.request()
+        hosts = self.placement.hosts
+        stride = self.schedule.stride
         count, own = min(count, max(most // pace, 1)), hosts.own(self.placement.chains)
         watched = range(own.start, own.stop, stride)
         records = {

@@ -13,7 +13,7 @@ from manychains.core.constraints import Integers
 from manychains.core.kernel import Kernel, Role
 from manychains.core.layout import Layout
 from manychains.core.target import Target
-from manychains.kernels.exclusive import Exclusive
+from manychains.kernels.roles import Exclusive
 from manychains.kernels.vector import VectorKernel
 from manychains.utils.pytrees import PyTree, find
 

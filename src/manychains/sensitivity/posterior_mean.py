@@ -10,8 +10,7 @@ from jax.typing import DTypeLike
 from manychains.core.described import described_by
 from manychains.core.entry import entry_point
 from manychains.core.target import Target
-from manychains.independent.functions import split_evenly
-from manychains.independent.imported import positions_in
+from manychains.independent.functions import positions_in, split_evenly
 from manychains.sensitivity.means import Mean, as_row, mean_of
 from manychains.sensitivity.reweighting import reweighted_sums
 from manychains.tracing.cache import run_compiled

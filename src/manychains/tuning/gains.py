@@ -18,13 +18,24 @@ from manychains.core.random import with_suitable_key
 from manychains.core.target import Target
 from manychains.kernels.combinators import Block, Cycle, Mixture
 from manychains.kernels.gradient import GradientKernel
-from manychains.kernels.metropolis import Metropolis, acceptance_probability, select
+from manychains.kernels.guarded import Guarded
+from manychains.kernels.mala import MALA
+from manychains.kernels.metropolis import Metropolis, Proposal, acceptance_probability, select
 from manychains.kernels.one_at_a_time import OneAtATime, given_others
+from manychains.kernels.random_walk import RandomWalk
+from manychains.kernels.riemannian_hmc import RiemannianHMC
 from manychains.sensitivity.paths import follow, with_score
+from manychains.sensitivity.scoring import (
+    check_density,
+    has_density,
+    log_proposal,
+    log_volume,
+    log_walk,
+)
 from manychains.tracing.derivatives import slope_only
-from manychains.tuning import proposals
 from manychains.tuning.objectives import Transition
 from manychains.tuning.settings import has_length
+from manychains.utils.numerics import is_floating
 from manychains.utils.pytrees import PyTree
 
 
@@ -72,14 +83,14 @@ class Judge:
 
     def _proposal(self, kernel: Any, key: jax.Array, position: PyTree, target: Target) -> Gain:
         state = kernel.init(jax.random.fold_in(key, 0), position, target)
-        proposal, log_chance = proposals.propose(kernel, key, state, target, self.estimator)
+        proposal, log_chance = propose(kernel, key, state, target, self.estimator)
         log_ratio = proposal.state.logdensity - state.logdensity + proposal.correction
         inside = jnp.isfinite(log_ratio)
         move = Transition(
             *self._ends(position, select(inside, proposal.state, state).position, target),
             acceptance=acceptance_probability(state, proposal),
             log_acceptance=jnp.minimum(jnp.where(inside, log_ratio, 0), 0),
-            entropy=proposals.entropy_of(kernel, state, proposal, target),
+            entropy=entropy_of(kernel, state, proposal, target),
         )
         value, goal = self.objective(move), self._goal(kernel, position)
         # These terms are zero, and only their gradients count.
@@ -133,3 +144,57 @@ class PathJudge:
             value = self.of_draws(path.draws)
         gain = Gain(with_score(value, path.log_chance), 1, path.acceptance, path.acceptance)
         return jax.tree.map(lambda part: jnp.asarray(part, self.centre.dtype), gain)
+
+
+def propose(
+    kernel: Metropolis, key: jax.Array, state: Any, target: Target, estimator: str | None
+) -> tuple[Proposal, Any]:
+    """A proposal, and the log density through which the settings act on it if it is held fixed."""
+    if isinstance(kernel, RiemannianHMC):
+        raise ValueError(
+            "kernel holds riemannian_hmc, whose implicit steps gradients cannot follow. Leave its "
+            "step_size to the warm-up of mc.sample"
+        )
+    discrete = not all(map(is_floating, jax.tree.leaves(state.position)))
+    if estimator == "score" or (estimator is None and discrete and has_density(kernel)):
+        return _held_fixed(kernel, key, state, target)
+    if has_length(kernel):
+        return _along_trajectory(kernel, key, state, target), 0.0
+    return Guarded(kernel).propose(key, state, target), 0.0
+
+
+def _along_trajectory(kernel: Any, key: jax.Array, state: Any, target: Target) -> Proposal:
+    """A longer trajectory moves its end along its path, and is accepted about as often."""
+    fixed = stop_gradient(kernel)
+
+    def end(stride: jax.Array) -> tuple[jax.Array, Proposal]:
+        proposal = fixed.propose(key, state, target, stride=stride)
+        return proposal.state.vector, proposal
+
+    one = jnp.ones_like(fixed.length)
+    vector, velocity, proposal = jax.jvp(end, (one,), (one,), has_aux=True)
+    velocity = jnp.where(jnp.isfinite(velocity), velocity, 0)
+    vector += velocity * (kernel.length - fixed.length) / fixed.length
+    return dataclasses.replace(proposal, state=dataclasses.replace(proposal.state, vector=vector))
+
+
+def _held_fixed(kernel: Any, key: jax.Array, state: Any, target: Target) -> tuple[Proposal, Any]:
+    proposal = stop_gradient(kernel).propose(key, state, target)
+    if isinstance(kernel, RandomWalk):
+        return proposal, log_walk(kernel, proposal.state.vector - state.vector)
+    check_density(kernel)
+    start, to = state.position, proposal.state.position
+    forward = log_proposal(kernel, to, start, target)
+    correction = log_proposal(kernel, start, to, target) - forward
+    return dataclasses.replace(proposal, correction=correction), forward
+
+
+def entropy_of(kernel: Metropolis, state: Any, proposal: Proposal, target: Target) -> Any:
+    """An unbiased estimate of the proposal's entropy, up to a constant; None if it is unknown."""
+    if isinstance(kernel, RandomWalk):
+        return log_volume(kernel.scale, state.layout.size)
+    if isinstance(kernel, MALA):
+        return log_volume(kernel.step_size * kernel.metric.scale, state.layout.size)
+    if has_density(kernel):
+        return -log_proposal(kernel, proposal.state.position, state.position, target)
+    return None

@@ -100,7 +100,7 @@ def _refitted(kernel: Fitted, scale: Array, window: Window) -> tuple[Fitted, np.
     tried = angles.about(draws.mean(axis=(0, 1)), window.stats["tried"], circular).reshape(-1, size)
     curves = bends.fit(draws) if window.phase == "slow" and not circular.any() else kernel.bends
     draws, tried = (np.asarray(curves.straighten(points)) for points in (draws, tried))
-    found = quadratic.fit(tried, np.ravel(window.stats["tried_height"]), np.asarray(scale))
+    found = quadratic.fit(tried, np.ravel(window.stats["tried_log_p"]), np.asarray(scale))
     factor, arrived = np.linalg.cholesky(found.covariance), found.gain < size / 2 + 2
     if window.phase == "initial" and not arrived:
         centres = found.origin + _LINE_SEARCH[:, None] * found.step
@@ -116,10 +116,8 @@ def _refitted(kernel: Fitted, scale: Array, window: Window) -> tuple[Fitted, np.
 def _guarded(normals: Normals, df: float, curves: np.ndarray) -> Students:
     """Light components get more than their share, since it is in those that chains linger."""
     weights = normals.weights / normals.weights.sum()
-    own, mean = (
-        normals.as_students(df if len(weights) == 1 else _MIXTURE_DF),
-        weights @ normals.means,
-    )
+    own = normals.as_students(df if len(weights) == 1 else _MIXTURE_DF)
+    mean = weights @ normals.means
     gaps, curves = normals.means - mean, curves[curves.any(axis=1)]
     whole = np.tensordot(weights, normals.covariances + gaps[:, None] * gaps[..., None], 1)
     share, wide = _GUARD_SHARE, _GUARD_WIDTH**2 * whole

@@ -60,10 +60,8 @@ class Latents(NamedTuple):
 
     def locations(self, arrays: np.ndarray, most: int, colours: int) -> Array:
         """Rows of flags for the coordinates that many effects lean on, as on their common mean."""
-        xp, directions = (
-            namespace(self.draws),
-            sparsity.colours(min(colours, len(arrays)), len(arrays)),
-        )
+        xp = namespace(self.draws)
+        directions = sparsity.colours(min(colours, len(arrays)), len(arrays))
         places = xp.stack([self.probe.middle, 2 * MIDDLE - self.terms.places[0]])[:, None]
         usual, peak = self.probe.at(places, self.centre, self.units * directions)[1] * self.units
         links = (abs(xp.stack([usual, peak - usual])) > _NO_LINK).sum(axis=1)
