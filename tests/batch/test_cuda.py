@@ -18,7 +18,7 @@ from kernels.test_conformance import CONSTRAINTS, KERNELS, logdensity
 
 import manychains as mc
 from manychains.abc import sequential
-from manychains.runtime import compiling, loops, program
+from manychains.runtime import loops, program
 from manychains.sampling import sampler
 from manychains.tracing import cache
 
@@ -45,14 +45,13 @@ def lower(monkeypatch, float32):
     """`lower(method)` gives the text of what `method()` would compile on a GPU."""
 
     def lower_program(own, function, _):
-        def eval_shape(*arguments):
-            raise Lowered(for_cuda(function, *arguments))
-
-        def trace(*arguments):  # of the start of the chains, which comes first
+        def trace(*arguments):
+            if function != own._start:
+                raise Lowered(for_cuda(function, *arguments))
             check(for_cuda(function, *arguments))
             return jax.jit(function).trace(*arguments)
 
-        return SimpleNamespace(trace=trace, eval_shape=eval_shape)
+        return SimpleNamespace(trace=trace)
 
     def lower_whole(function, *arguments, known_by=None, **settings):
         function = in_stretches if function is loops.begin else function
@@ -71,7 +70,6 @@ def lower(monkeypatch, float32):
         if name.startswith("manychains") and getattr(module, "run_compiled", None) is RUN_COMPILED:
             monkeypatch.setattr(module, "run_compiled", lower_whole)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(compiling, "compile_with", lambda *_: None)
     monkeypatch.setattr(program.Program, "_jit", lower_program)
     return lowered
 

@@ -78,7 +78,7 @@ class Recipe(NamedTuple):
 class WithAdapters(Kernel):
     """A kernel that is to have adapters: the user's, or else those of a `recipe`.
 
-    In a warm-up, `prepare` makes an `WarmupKernel` of it. Elsewhere it is the inner kernel.
+    In a warm-up, `prepare` makes a `WarmupKernel` of it. Elsewhere it is the inner kernel.
     """
 
     kernel: Kernel

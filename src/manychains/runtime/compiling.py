@@ -20,9 +20,7 @@ def signature(tree: PyTree) -> Hashable:
 def compile_with(options: dict, lowered: jax.stages.Lowered) -> Callable:
     try:
         return lowered.compile(options)
-    except (
-        jax.errors.JaxRuntimeError
-    ):  # this XLA may have dropped an option, which is only for speed
+    except jax.errors.JaxRuntimeError:  # a later XLA may drop an option, which is only for speed
         return lowered.compile()
 
 

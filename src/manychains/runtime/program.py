@@ -208,9 +208,11 @@ class Program:
         return rewritten_for_cpu(function) if on_one_cpu else function
 
     def _compile(self, kernel: Kernel, data: PyTree, warming: bool | None) -> Executable:
+        rows_for = self._capacity(warming)
+
         def advanced(kernel: Kernel, states: PyTree, data: PyTree, counters: jax.Array) -> PyTree:
             read = functools.partial(self._read, data, warming)
-            record = Record(read, functools.partial(self._capacity, warming))
+            record = Record(read, rows_for)
             chains = Chains(states, counters[:2], counters[3], counters[2])
             target, thin = self._target_of(data), counters[5] if self._thins else 1
             chains, rows = advance(kernel, target, chains, counters[4], record, thin=thin)
@@ -230,15 +232,21 @@ class Program:
         lowered = reusing.lower(*examples, shapes)
         return Executable(compile_with(self._options, lowered), shapes, capacity, [])
 
-    def _capacity(self, warming: bool | None, draw_bytes: int) -> int:
-        placement, draw_bytes = self._placement, max(draw_bytes, 1)
-        draws: float = _CHUNK_BYTES // draw_bytes
+    def _capacity(self, warming: bool | None) -> Callable[[int], int]:
+        """The draws in a chunk, as a function of the bytes of one."""
+        placement, room = self._placement, _CHUNK_BYTES
         if warming is not None:
-            room = _MEMORY_SHARE * placement.hardware.memory() / len(placement.groups)
-            room = -placement.hosts.largest(-room)[0]  # the least of any process
-            draws = _WARMUP_DRAWS if warming else max(_DEVICE_BYTES // draw_bytes, _DEVICE_DRAWS)
-            draws = min(draws, room / draw_bytes)
-        return int(np.clip(draws, 1, pacing.get().chunk_draws))
+            own = _MEMORY_SHARE * placement.hardware.memory() / len(placement.groups)
+            room = int(-placement.hosts.largest(-own)[0])  # the least of any process
+
+        def rows_for(draw_bytes: int) -> int:
+            draws = room // (draw_bytes := max(draw_bytes, 1))
+            if warming is not None:
+                usual = max(_DEVICE_BYTES // draw_bytes, _DEVICE_DRAWS)
+                draws = min(draws, _WARMUP_DRAWS if warming else usual)
+            return int(np.clip(draws, 1, pacing.get().chunk_draws))
+
+        return rows_for
 
     def _start(
         self, kernel: Kernel, positions: PyTree, data: PyTree, counters: jax.Array

@@ -116,7 +116,7 @@ class Choice(NamedTuple):
         solved = found.latents.has_centred_group and min(costs) < _TOLERABLE
         if found.chosen.any() and not solved and min(price for price, _ in offers) > _TOLERABLE:
             scaled = found.judged(none.change, self.metric)
-            # Hope is no reason for one whose own draws show less gain than it costs.
+            # Unless trajectories diverge, the gain that the draws show must exceed its added work.
             if not calm or none.cost > scaled.cost * (1 + _SCALING * sum(self.sizes) / self.work):
                 offers.append((self._price(scaled) * _PROVEN ** bool(whitenings), scaled))
         if active:

@@ -110,9 +110,8 @@ class Reparameterise(Adapter[GradientKernel, Search]):
         if window.phase == "final" or (window.phase == "initial" and self.sizes):
             return window
         if not is_traced(window.positions) and 0 < state.age < len(window.positions):
-            window = _latest(
-                window, int(state.age)
-            )  # before, a chain may have been stuck in a neck
+            # Before the change, a chain may have been stuck in a neck.
+            window = _latest(window, int(state.age))
         window = seen_through(kernel.metric.reparameterisation, window)
         return window._replace(_step_ratio=state.step_ratio)
 
