@@ -3,6 +3,7 @@
 Each (posterior, checkout, turn) is a fresh process that makes a cold call, and then warm ones on
 new seeds for a few seconds. Rates are as in race.py, but with the run's own ESS, and a warm rate is
 the median of its process. `git archive COMMIT | tar -x -C OTHER` makes the other checkout.
+`--posteriors` takes the names of the hard ones too.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import time
 import warnings
 from pathlib import Path
 
+import hard_posteriors
 import jax
 import numpy as np
 import posteriors
@@ -29,7 +31,10 @@ def rates(name, turn):
     import manychains as mc
 
     warnings.simplefilter("ignore")
-    posterior, calls = posteriors.load(name), []
+    posterior, calls = (
+        (hard_posteriors if name in hard_posteriors.HARD else posteriors).load(name),
+        [],
+    )
     options = {"data": posterior.data, "keep": posterior.report, "progress": False}
     jax.block_until_ready(jax.numpy.zeros(1) + 1)
     for seed in range(100 * turn, 100 * turn + 1 + MOST_WARM_CALLS):

@@ -111,7 +111,12 @@ def test_under_jit_it_is_the_same_and_silent(method, crawl, capsys):
     whole = jax.jit(functools.partial(method, progress=True))(KEY)
     assert capsys.readouterr().err == ""
     crawl()
-    pairs = zip(jax.tree.leaves(method()), jax.tree.leaves(whole), strict=True)
+    stepwise = method()
+    assert stepwise.problems == whole.problems
+    numbers = (
+        jax.tree.leaves(vars(x) | {"_doubts": None, "problems": None}) for x in (stepwise, whole)
+    )
+    pairs = zip(*numbers, strict=True)
     for paused, pure in pairs:  # `smc` pads its statistics under jit
         pure = pure[: len(paused)] if np.ndim(pure) else pure
         np.testing.assert_allclose(paused, pure, rtol=1e-9)

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from manychains.tracing import logarithms, rewriting
+
+pytestmark = pytest.mark.skipif(not rewriting.XLA_NEEDS_REWRITING, reason="nothing is rewritten")
 from manychains.tracing.jaxprs import equations
 
 RNG = np.random.default_rng(0)
@@ -78,6 +80,6 @@ def test_small_plain_loops_are_marked_and_compute_the_same(name, chains):
 
     x = RNG.normal(size=(chains, 3))
     lowered = jax.jit(rewriting.rewritten_for_cpu(repeated)).lower(x)
-    expected = rewriting._MARKS_ARE_KNOWN and name not in ("a sort", "a matrix product")
+    expected = name not in ("a sort", "a matrix product")
     assert ("xla_cpu_small_call" in lowered.as_text()) == expected
     np.testing.assert_allclose(lowered.compile()(x), jax.jit(repeated)(x), rtol=1e-12)

@@ -180,3 +180,16 @@ def test_a_hundredth_of_the_mass_that_rounds_to_a_bound_is_a_doubt(seed):
     beta, unit = mc.distributions.Beta(0.1, 0.1), mc.constraints.interval(0, 1)
     run = sample_quietly(jax.random.key(seed), beta.log_prob, 0.5, constraints=unit)
     assert not run.converged and "as close to 1 as" in run.problems[0]
+
+
+def test_values_that_underflow_only_when_kept_are_no_pile():
+    shape = 0.008  # of a gamma, which is sampled as its logarithm
+    for key in jax.random.split(KEY, 4):
+        run = sample_quietly(
+            key,
+            lambda p: shape * p["x"] - jnp.exp(p["x"]),
+            {"x": 0.0},
+            keep=lambda p: {"x": jnp.exp(p["x"])},
+        )
+        assert (run.draws["x"] == 0).any()
+        assert "piled_at_bound" not in [problem.code for problem in run.problems]

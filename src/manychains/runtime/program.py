@@ -29,7 +29,7 @@ from manychains.runtime.limits import MOST_STEPS
 from manychains.runtime.placement import OutOfTime, Placement
 from manychains.runtime.progress import Progress
 from manychains.tracing.jaxprs import bind_equation, interpret
-from manychains.tracing.rewriting import rewritten_for_cpu
+from manychains.tracing.rewriting import XLA_NEEDS_REWRITING, rewritten_for_cpu
 from manychains.utils.context import jit_is_off
 from manychains.utils.numerics import Array
 from manychains.utils.pytrees import PyTree, T
@@ -204,8 +204,8 @@ class Program:
         return jax.disable_jit(False)(jit_with(self._options, self._rewritten(function)))
 
     def _rewritten(self, function: Callable[..., T]) -> Callable[..., T]:
-        on_one_cpu = self._placement.hardware.on_cpu and self._placement.hardware.mesh is None
-        return rewritten_for_cpu(function) if on_one_cpu else function
+        helps = XLA_NEEDS_REWRITING and self._placement.hardware.threaded
+        return rewritten_for_cpu(function) if helps else function
 
     def _compile(self, kernel: Kernel, data: PyTree, warming: bool | None) -> Executable:
         rows_for = self._capacity(warming)
@@ -234,13 +234,13 @@ class Program:
 
     def _capacity(self, warming: bool | None) -> Callable[[int], int]:
         """The draws in a chunk, as a function of the bytes of one."""
-        placement, room = self._placement, _CHUNK_BYTES
+        placement, room = self._placement, float(_CHUNK_BYTES)
         if warming is not None:
             own = _MEMORY_SHARE * placement.hardware.memory() / len(placement.groups)
-            room = int(-placement.hosts.largest(-own)[0])  # the least of any process
+            room = -placement.hosts.largest(-own)[0]  # the least of any process
 
         def rows_for(draw_bytes: int) -> int:
-            draws = room // (draw_bytes := max(draw_bytes, 1))
+            draws = room / (draw_bytes := max(draw_bytes, 1))
             if warming is not None:
                 usual = max(_DEVICE_BYTES // draw_bytes, _DEVICE_DRAWS)
                 draws = min(draws, _WARMUP_DRAWS if warming else usual)

@@ -12,12 +12,12 @@ from manychains.tracing import logarithms
 from manychains.tracing.jaxprs import equations
 from manychains.utils.pytrees import PyTree
 
+XLA_NEEDS_REWRITING = jax.__version_info__ < (0, 12, 2)  # later ones are as quick without
 _FEWEST = 64  # numbers in an array, below which a longer log saves less than it takes to compile
 # XLA dispatches each operation of a loop's body apart, unless the body touches under 1 KB, which a
 # recursion over eight chains exceeds. These marks have it compile the loop whole, as it does then.
 # They are not documented, so they are used only with versions and operations known to take them.
 _WHOLE = {"xla_cpu_small_call": "true", "inlineable": "false"}
-_MARKS_ARE_KNOWN = jax.__version_info__ < (0, 13)
 _SHORTEST_LOOP, _LARGEST_IN_LOOP = 16, 128  # in steps, and in the numbers of one array
 _PLAIN_OPERATIONS = {
     *("add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "square"),
@@ -58,7 +58,7 @@ def _replaced(equation: JaxprEqn) -> JaxprEqn:
     name, inputs = equation.primitive.name, _arrays(equation.invars)
     if name in ("log", "log1p") and inputs[0].dtype == np.float64 and inputs[0].size >= _FEWEST:
         return _as_call(equation, getattr(logarithms, name))
-    if name == "scan" and _MARKS_ARE_KNOWN and _is_small_loop(equation):
+    if name == "scan" and _is_small_loop(equation):
 
         def marked(*arguments: jax.Array) -> list[jax.Array]:
             loop = jax.jit(

@@ -19,6 +19,9 @@ _STILL_CORRELATED = 5
 # About as much mass again lies beyond, and less than that is lost in the Monte Carlo error.
 # Beyond a heap of this share lies about 0.4% of the mass, or a standard error of a default run.
 _PILE_SHARE, _PILE_CHAINS, _PILE_FLOATS = 0.001, 3, 16
+# If this share of them are the last float itself, the chains have passed it, and only their values
+# are rounded. Where they cannot pass, it has at most half.
+_ATOM = 0.75
 _PILE_HEIGHT = 10  # times that of draws spread evenly over their range
 
 
@@ -93,7 +96,7 @@ def piles(positions: Positions, continuous: Collection[str]) -> Iterator[Problem
             share = near.mean(axis=(0, 1))
             piled = (share > _PILE_SHARE) & (share * (ends[1] - ends[0]) > _PILE_HEIGHT * zone)
             piled &= near.any(axis=1).sum(axis=0) >= min(_PILE_CHAINS, len(near))
-            piled &= (near & (values != end)).any(axis=(0, 1))  # one value alone is an atom
+            piled &= (near & (values == end)).mean(axis=(0, 1)) < _ATOM * share
             if leaf.tied:
                 piled &= np.abs(end) < zone
             if piled.any():
