@@ -1,8 +1,9 @@
 """This checkout beside another, on the race's eight posteriors: `releases.py OTHER/src`.
 
-Each (posterior, checkout, turn) is a fresh process that makes a cold call, and then warm ones on
-new seeds for a few seconds. Rates are as in race.py, but with the run's own ESS, and a warm rate is
-the median of its process. `git archive COMMIT | tar -x -C OTHER` makes the other checkout.
+In each turn, each checkout has a fresh process. The two take turns at a cold call, and then at warm
+ones on new seeds, so that the machine's drift falls on both. Rates are as in race.py, but with the
+run's own ESS, and a turn's warm ratio is the median over its seeds.
+`git archive COMMIT | tar -x -C OTHER` makes the other checkout.
 `--posteriors` takes the names of the hard ones too.
 """
 
@@ -23,37 +24,54 @@ from race import COLD_ESS
 from samplers import CHAINS, uniform_starts
 from timing import spread
 
-WARM_SECONDS, MOST_WARM_CALLS = 2.0, 15
+WARM_SECONDS, MOST_WARM_CALLS = 5.0, 25
 
 
-def rates(name, turn):
-    """Cold, warm, and warm with the diagnosis."""
+def serve(name):
+    """For each seed that is read, print the ESS and the seconds, with and without the diagnosis."""
     import manychains as mc
 
     warnings.simplefilter("ignore")
-    posterior, calls = (
-        (hard_posteriors if name in hard_posteriors.HARD else posteriors).load(name),
-        [],
-    )
+    posterior = (hard_posteriors if name in hard_posteriors.HARD else posteriors).load(name)
     options = {"data": posterior.data, "keep": posterior.report, "progress": False}
     jax.block_until_ready(jax.numpy.zeros(1) + 1)
-    for seed in range(100 * turn, 100 * turn + 1 + MOST_WARM_CALLS):
+    print("ready", flush=True)
+    for seed in map(int, sys.stdin):
         starts, key = mc.per_chain(uniform_starts(posterior, seed, CHAINS)), jax.random.key(seed)
         began = time.perf_counter()
         run = mc.sample(key, posterior.logdensity, starts, **options)
         seconds, table = time.perf_counter() - began, run.summary()
         ess = min(table.ess_bulk.min(), table.ess_tail.min())
-        calls.append((ess, seconds, seconds - run.seconds["diagnosis"]))
-        if sum(call[1] for call in calls[1:]) > WARM_SECONDS:
-            break
-    (first_ess, first_seconds, _), (ess, whole, warm) = calls[0], np.transpose(calls[1:])
-    return [min(first_ess, COLD_ESS) / first_seconds, np.median(ess / warm), np.median(ess / whole)]
+        print(json.dumps([ess, seconds - run.seconds["diagnosis"], seconds]), flush=True)
 
 
-def in_process(source, name, turn):
-    command = [sys.executable, __file__, str(source), "--job", name, str(turn)]
+def server(source, name):
+    command = [sys.executable, __file__, str(source), "--serve", name]
     environment = os.environ | {"PYTHONPATH": str(source), "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE).stdout)
+    pipe = subprocess.PIPE
+    return subprocess.Popen(command, env=environment, stdin=pipe, stdout=pipe, text=True)
+
+
+def call(process, seed):
+    print(seed, file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
+
+
+def ratios_of_rates(sources, name, turn):
+    """Cold, warm, and warm with the diagnosis."""
+    with server(sources[0], name) as ours, server(sources[1], name) as other:
+        calls = []
+        for process in ours, other:
+            process.stdout.readline()
+        for seed in range(100 * turn, 100 * turn + 1 + MOST_WARM_CALLS):
+            way = (-1) ** (seed + turn)  # each goes first in turn
+            calls.append([call(process, seed) for process in (ours, other)[::way]][::way])
+            if np.array(calls)[1:, :, 2].sum() > WARM_SECONDS:
+                break
+    ess, warm, whole = np.transpose(calls)  # each as (checkout, call)
+    cold = np.minimum(ess[:, 0], COLD_ESS) / whole[:, 0]
+    later = (np.median(np.divide(*(ess / seconds)[:, 1:])) for seconds in (warm, whole))
+    return [np.divide(*cold), *later]
 
 
 def main():
@@ -61,15 +79,14 @@ def main():
     parser.add_argument("other", type=Path, help="the folder that holds the other manychains")
     parser.add_argument("--turns", type=int, default=3)
     parser.add_argument("--posteriors", nargs="+", default=list(posteriors.CATALOGUE))
-    parser.add_argument("--job", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--serve", help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.job:
-        return print(json.dumps(rates(options.job[0], int(options.job[1]))))
+    if options.serve:
+        return serve(options.serve)
     print("| Posterior | Cold | Warm | With diagnosis |\n| --- | --- | --- | --- |")
     sources, medians = (Path(__file__).parents[1] / "src", options.other), []
     for name in options.posteriors:
-        turns = [[in_process(s, name, turn) for s in sources] for turn in range(options.turns)]
-        ratios = np.divide(*np.swapaxes(turns, 0, 1)).T
+        ratios = np.transpose([ratios_of_rates(sources, name, n) for n in range(options.turns)])
         print(f"| {name} | " + " | ".join(spread(row, ".2f") for row in ratios) + " |", flush=True)
         medians.append(np.median(ratios, axis=1))
     means = np.exp(np.log(medians).mean(axis=0))

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from manychains.tracing import logarithms, rewriting
+from manychains.tracing.jaxprs import equations
 
 pytestmark = pytest.mark.skipif(not rewriting.XLA_NEEDS_REWRITING, reason="nothing is rewritten")
-from manychains.tracing.jaxprs import equations
 
 RNG = np.random.default_rng(0)
 ANYWHERE = np.exp(RNG.uniform(-700, 700, 50_000))
