@@ -89,6 +89,12 @@ def in_an_inlined_helper():
     return lambda x: helper(x), lambda: box.update(shift=2.0)
 
 
+def in_a_helper_that_calls_only_jax():
+    box = [1.0]
+    helper = jax.jit(lambda x: jnp.logaddexp(x - 1000, box[0]))  # whose inner steps are JAX's alone
+    return lambda x: helper(x), lambda: box.insert(0, 2.0)
+
+
 def in_the_body_of_a_loop():
     box = {"shift": 1.0}
 
@@ -134,7 +140,7 @@ def in_a_root():
     [
         *(in_a_base_class, in_slots, in_a_module, in_a_table, in_a_jax_array, in_a_jitted_helper),
         *(in_the_body_of_a_loop, in_a_mask, in_place, in_the_code, in_an_iterator, in_a_root),
-        in_an_inlined_helper,
+        *(in_an_inlined_helper, in_a_helper_that_calls_only_jax),
     ],
 )
 @pytest.mark.parametrize("value_of", [by_the_door, by_the_whole_trace])

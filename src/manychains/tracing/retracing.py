@@ -6,7 +6,7 @@ as long as the function. That is needed only if some of the user's code runs beh
 
 import collections
 import contextlib
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -27,9 +27,9 @@ from manychains.utils.weak import identity
 _STEPS_REPEATED, _MOST_REPEATS = 60, 12
 _SIMPLE = "jit", "custom_jvp_call", "scatter"  # the steps with inner programs that hold no loop
 
-# The latest functions, each with a digest, that hide no code from a trace; and that repeat it.
-_transparent = collections.deque[tuple[Hashable, str]](maxlen=256)
-_repeated = collections.deque[tuple[Hashable, str]](maxlen=256)
+# The latest functions, each with a digest, that hide no code from a trace; that may; and that
+# repeat their trace.
+_transparent, _opaque, _repeated = (collections.deque[tuple](maxlen=256) for _ in range(3))
 
 
 class Trace(NamedTuple):
@@ -47,8 +47,9 @@ def retraced(function: Callable, examples: Sequence[PyTree]) -> Trace:
                 return trace
     with afresh():
         trace = _trace(function, examples)
-    if trace.fingerprint.digest and _is_transparent(function, examples, trace.program):
-        _transparent.append((own, trace.fingerprint.digest))
+    if trace.fingerprint.digest and (mark := (own, trace.fingerprint.digest)) not in _opaque:
+        clear = _is_transparent(function, examples, trace.program)
+        (_transparent if clear else _opaque).append(mark)
     return trace
 
 
@@ -89,10 +90,12 @@ def _is_transparent(function: Callable, examples: Sequence[PyTree], program: Clo
 
 
 def _authors(steps: Iterable[JaxprEqn]) -> set[Any]:
-    """The innermost place outside JAX from which each step was made."""
+    """The innermost place outside JAX from which each step was made, where there is one."""
 
     def author(traceback: Any) -> Any:
-        frames = zip(*traceback.raw_frames(), strict=True) if traceback else ()
+        if traceback is None:
+            return object()  # an unknown place, which equals no other
+        frames = zip(*traceback.raw_frames(), strict=True)
         return next((x for x in frames if not x[0].co_filename.startswith(JAX)), None)
 
-    return {author(step.source_info.traceback) for step in steps}
+    return {author(step.source_info.traceback) for step in steps} - {None}
