@@ -61,12 +61,7 @@ def examine(block: np.ndarray, scores: Scores, parameters: int) -> Findings:
 
 
 def compare(
-    block: Block,
-    quarters: Block,
-    halves: Block,
-    variance: Block,
-    half: Scalar,
-    parameters: int,
+    block: Block, quarters: Block, halves: Block, variance: Block, half: Scalar, parameters: int
 ) -> Findings:
     """The tests, given the mean scores of the chains' quarters and halves, of `half` draws."""
     level = _FALSE_ALARM / (2 * parameters)

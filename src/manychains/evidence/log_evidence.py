@@ -23,11 +23,7 @@ from manychains.independent.weights import UNDEFINED, is_coarse
 from manychains.sensitivity.posterior_mean import check_draws
 from manychains.tracing.cache import run_compiled
 from manychains.tracing.derivatives import slope_only
-from manychains.tracing.discontinuities import (
-    moving_jumps,
-    moving_support,
-    with_edges,
-)
+from manychains.tracing.discontinuities import moving_jumps, moving_support, with_edges
 from manychains.tracing.inspection import Inspection
 from manychains.utils.arrays import as_arrays
 from manychains.utils.checks import check_callable, check_key

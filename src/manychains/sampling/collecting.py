@@ -117,13 +117,7 @@ class Collector:
             fits.append(dataclasses.replace(fit, angles=self.model.angles, model=model))
         return Fits(self.arrays[0], self.arrays[1], tuple(fits))
 
-    def _case(
-        self,
-        outcome: Outcome,
-        tables: tuple,
-        starts: PyTree,
-        doubts: tuple,
-    ) -> Case:
+    def _case(self, outcome: Outcome, tables: tuple, starts: PyTree, doubts: tuple) -> Case:
         model, totals, (table, hidden) = self.model, Totals(), tables
         totals.add(outcome.stats)
         positions = Positions(np.asarray(outcome.watched), model.watched, hidden)

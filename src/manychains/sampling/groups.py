@@ -12,12 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from manychains.adaptation.traced import warm_chains
-from manychains.core.advance import (
-    Chains,
-    Record,
-    advance,
-    by_chain,
-)
+from manychains.core.advance import Chains, Record, advance, by_chain
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel
 from manychains.core.starts import PerChain

@@ -19,11 +19,7 @@ from manychains.utils.checks import check_count
 from manychains.utils.problems import Problem, Result, warn
 from manychains.utils.pytrees import PyTree, pytree, static
 
-_ENDINGS = {
-    "draws": "",
-    "target": ", ended on reaching its target",
-    None: ", unfinished",
-}
+_ENDINGS = {"draws": "", "target": ", ended on reaching its target", None: ", unfinished"}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

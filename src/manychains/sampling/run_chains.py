@@ -6,12 +6,7 @@ from typing import Any
 import jax
 from jax.typing import DTypeLike
 
-from manychains.core.advance import (
-    Chains,
-    Record,
-    advance,
-    by_chain,
-)
+from manychains.core.advance import Chains, Record, advance, by_chain
 from manychains.core.entry import entry_point
 from manychains.core.info import Info
 from manychains.core.kernel import Kernel, check_kernel

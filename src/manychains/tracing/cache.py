@@ -133,10 +133,7 @@ class _Labels(tuple):
 
 
 def run_compiled(
-    program: Callable[..., T],
-    *arguments: PyTree,
-    known_by: Any = None,
-    **settings: object,
+    program: Callable[..., T], *arguments: PyTree, known_by: Any = None, **settings: object
 ) -> T:
     """Call `program` under `jit`, with static `settings`, which may be the user's functions.
 
