@@ -183,7 +183,7 @@ def test_a_hundredth_of_the_mass_that_rounds_to_a_bound_is_a_doubt(seed):
 
 
 def test_values_that_underflow_only_when_kept_are_no_pile():
-    shape = 0.008  # of a gamma, which is sampled as its logarithm
+    shape = 0.004  # of a gamma, which is sampled as its logarithm
     for key in jax.random.split(KEY, 4):
         run = sample_quietly(
             key,
