@@ -247,9 +247,13 @@ def test_gradients_with_respect_to_a_distribution_skip_its_checks():
 
 
 @pytest.mark.slow
-def test_shapes_and_precision_follow_the_parameters():
-    draws = d.Gamma(np.ones((2, 3), np.float32), 2).sample(KEY, (5,))
-    assert (draws.shape, draws.dtype) == ((5, 2, 3), np.float32)
+def test_shapes_follow_the_parameters_and_so_does_precision_under_jit():
+    def draw(shape):
+        return d.Gamma(shape, 2).sample(KEY, (5,))
+
+    for function, dtype in (draw, np.float64), (jax.jit(draw), np.float32):
+        draws = function(np.ones((2, 3), np.float32))
+        assert (draws.shape, draws.dtype) == ((5, 2, 3), dtype)
     assert d.Categorical(np.ones((2, 3))).sample(KEY, 4).shape == (4, 2)
     assert d.Normal().sample(jax.random.PRNGKey(0)).shape == ()
 

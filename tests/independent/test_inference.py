@@ -74,6 +74,7 @@ def test_permutations_agree_with_full_enumeration(float32, permute, theirs, stat
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::manychains.ReliabilityWarning")  # of such data in float32
 def test_a_reordered_group_ties_with_itself_far_from_zero(float32):
     """Of the 20 ways to deal six rows into two groups, only the one observed is as extreme."""
     for rows in 1000 + np.sort(np.random.default_rng(0).random((30, 6))):

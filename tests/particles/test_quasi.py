@@ -93,10 +93,10 @@ def test_the_gradient_and_the_paths():
 
 
 @pytest.mark.slow
-def test_rounding_is_reported(float32):
+def test_a_state_far_from_zero_keeps_its_noise(jax_defaults):
     model = lambda u: 1e8 + ndtri(u[0]), lambda u, x, t: x + ndtri(u[0]), lambda y, x, t: 0.0
-    with pytest.warns(mc.ReliabilityWarning, match="the draws of transition"):
-        mc.particle_filter(KEY, *model, np.zeros(3), uniforms=1)
+    found = mc.particle_filter(KEY, *model, np.zeros(3), uniforms=1)
+    np.testing.assert_allclose(found.variance, [1, 2, 3], rtol=0.05)
 
 
 @settings(max_examples=4)

@@ -87,10 +87,13 @@ def test_smoothing_reports_trouble():
 
 
 @pytest.mark.slow
-def test_smoothing_reports_an_impossible_move_and_a_derivative():
-    with pytest.warns(mc.ReliabilityWarning, match="no way to reach"):
-        walk(np.zeros((5, 2)), lambda to, x, t: -jnp.inf)
-    with pytest.warns(mc.ReliabilityWarning, match="leave that choice out"):
+def test_smoothing_reports_an_undefined_move_and_refuses_a_derivative():
+    def undefined_later(to, x, t):
+        return jnp.where(t == 2, jnp.nan, norm.logpdf(to["x"], x["x"], 0.1).sum())
+
+    with pytest.warns(mc.ReliabilityWarning, match="log_transition is NaN"):
+        walk(np.zeros((5, 2)), undefined_later)
+    with pytest.raises(TypeError, match="leave that choice out"):
         jax.grad(lambda sd: walk(np.zeros((5, 2)), sd=sd).paths["x"].sum())(0.1)
 
 

@@ -204,7 +204,8 @@ def _estimate(
 def _refilled(chain: jax.Array, sound: jax.Array) -> jax.Array:
     """With sound draws, evenly spaced, in the places of the others."""
     kept = jnp.flatnonzero(sound, size=len(sound))
-    spaced = jnp.cumsum(~sound) / (jnp.sum(~sound) + 1) * jnp.sum(sound)
+    gaps = jnp.cumsum(~sound).astype(chain.dtype)
+    spaced = gaps / (gaps[-1] + 1) * (len(sound) - gaps[-1])
     return jnp.where(sound[:, None], chain, chain[kept[spaced.astype(int)]])
 
 
