@@ -174,12 +174,12 @@ def test_nor_has_an_improper_prior_in_numpyro():
 
 @SLOW
 def test_shares_that_underflow_spoil_neither_terms_nor_evidence():
-    weights, counts = np.full(3, 0.008), np.array([5, 3, 0])
+    weights, counts = np.full(3, 0.012), np.array([5, 3, 0])
     with pm.Model():
         pm.Multinomial("y", 8, pm.Dirichlet("w", weights), observed=counts)
         model = mc.from_pymc()
     run = sample_quietly(KEY, **model)  # it cautions that so small a share has a heavy tail
-    run.draws["w"][run.draws["w"] < 1e-290] = 0  # PyMC 5 rejects the zeros that PyMC 6 gives
+    run.draws["w"][run.draws["w"] < 1e-200] = 0  # as PyMC 6 gives them; PyMC 5 rejects zeros
     assert run.converged and (run.draws["w"] == 0).any()
     terms = run.to_arviz(log_likelihood=True).log_likelihood["y"]
     np.testing.assert_allclose(terms, special.xlogy(counts, run.draws["w"]).sum(-1) + np.log(56))

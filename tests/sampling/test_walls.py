@@ -182,6 +182,23 @@ def test_a_hundredth_of_the_mass_that_rounds_to_a_bound_is_a_doubt(seed):
     assert not run.converged and "as close to 1 as" in run.problems[0]
 
 
+@slow
+@pytest.mark.parametrize("seed", range(3))
+def test_mass_below_the_smallest_float_is_a_doubt(seed):
+    shape = 0.005  # of a gamma that has 3% of its mass there
+    options = {"data": shape, "constraints": mc.constraints.positive}
+    run = sample_quietly(jax.random.key(seed), gamma, 1.0, **options)
+    assert not run.converged and "as close to 0 as" in run.problems[0]
+
+
+def test_draws_clipped_just_above_zero_are_a_pile():
+    def keep(p):
+        return {"x": jnp.maximum(jnp.exp(p["x"]), np.finfo(float).tiny)}
+
+    run = sample_quietly(KEY, lambda p: 0.005 * p["x"] - jnp.exp(p["x"]), {"x": 0.0}, keep=keep)
+    assert "piled_at_bound" in [problem.code for problem in run.problems]
+
+
 def test_values_that_underflow_only_when_kept_are_no_pile():
     shape = 0.004  # of a gamma, which is sampled as its logarithm
     for key in jax.random.split(KEY, 4):

@@ -16,12 +16,14 @@ from manychains.utils.problems import Problem
 # Thinning hides effective draws, unless those that are left are still this many times too few.
 _STILL_CORRELATED = 5
 # A pile is this share of the draws, from several chains, within so many floats of the last one.
-# About as much mass again lies beyond, and less than that is lost in the Monte Carlo error.
 # Beyond a heap of this share lies about 0.4% of the mass, or a standard error of a default run.
 _PILE_SHARE, _PILE_CHAINS, _PILE_FLOATS = 0.001, 3, 16
-# If this share of them are the last float itself, the chains have passed it, and only their values
-# are rounded. Where they cannot pass, it has at most half.
-_ATOM = 0.75
+# Next to 0 the floats span hundreds of orders of magnitude, and a density that outlasts them is
+# spread thinly over all. There the heap is in this last share of those orders.
+_LAST_ORDERS = 0.04
+# If this share of a heap is the bound itself, the chains have passed it, and only their values are
+# rounded. Where they cannot pass, it has at most half, and less of the wider heap at 0.
+_ATOM, _ATOM_AT_ZERO = 0.75, 0.4
 _PILE_HEIGHT = 10  # times that of draws spread evenly over their range
 
 
@@ -89,24 +91,27 @@ def piles(positions: Positions, continuous: Collection[str]) -> Iterator[Problem
         limits = np.finfo(leaf.dtype)
         ends = values.min(axis=0).min(axis=0), values.max(axis=0).max(axis=0)
         for end in ends:
-            zone = _PILE_FLOATS * np.maximum(limits.eps / 2 * np.abs(end), limits.tiny)
+            last = _PILE_FLOATS * np.maximum(limits.eps / 2 * np.abs(end), limits.tiny)
+            zone = np.maximum(last, limits.tiny ** (1 - _LAST_ORDERS))
             near = np.abs(values - end) <= zone
             if np.count_nonzero(near) < _PILE_SHARE * math.prod(near.shape[:2]):
                 continue
             share = near.mean(axis=(0, 1))
             piled = (share > _PILE_SHARE) & (share * (ends[1] - ends[0]) > _PILE_HEIGHT * zone)
             piled &= near.any(axis=1).sum(axis=0) >= min(_PILE_CHAINS, len(near))
-            piled &= (near & (values == end)).mean(axis=(0, 1)) < _ATOM * share
+            # A model that clips a value just above 0 has changed its density beyond the clip.
+            bounds = np.where(np.abs(end) < zone, 0, end)
+            atom = np.where(bounds == 0, _ATOM_AT_ZERO, _ATOM)
+            piled &= (values == bounds).mean(axis=(0, 1)) < atom * share
             if leaf.tied:
-                piled &= np.abs(end) < zone
+                piled &= bounds == 0
             if piled.any():
                 worst = int(np.where(piled, share, 0).argmax())
-                bound = 0 if abs(end[worst]) < zone[worst] else end[worst]
                 yield Problem(
                     "piled_at_bound",
                     f"Part of the posterior is cut away by rounding: {share[worst]:.1%} of the "
-                    f"draws of {leaf.scalar_name(worst)} are as close to {bound:.5g} as the "
-                    f"precision of {leaf.dtype} allows, and the mass beyond them is lost. "
+                    f"draws of {leaf.scalar_name(worst)} are as close to {bounds[worst]:.5g} as "
+                    f"the precision of {leaf.dtype} allows, and the mass beyond them is lost. "
                     + advice.more_precision(
                         leaf.dtype, "sample its logarithm or logit, with the density in those terms"
                     ),
