@@ -65,6 +65,7 @@ def test_a_prior_that_breaks_the_constraints_is_refused():
         mc.abc.smc(KEY, PRIOR, simulate, OBSERVED, constraints=mc.constraints.positive, **MODEL)
 
 
+@pytest.mark.slow
 def test_mcmc_recovers_the_posterior_and_counts_nan():
     def log_prior(mu, failing):
         return -(mu**2) / 2

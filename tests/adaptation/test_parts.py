@@ -145,6 +145,7 @@ def test_a_skewed_coordinate_needs_a_wider_scale():
     assert narrow.kernel.metric.marginal_scales[0] < 1.95
 
 
+@pytest.mark.slow
 def test_a_walled_target_needs_shorter_trajectories():
     def logdensity(x):
         return jnp.where(jnp.all(x > 0), standard_normal(x), -jnp.inf)
@@ -171,6 +172,7 @@ def test_chains_come_down_an_exponential_wall_by_themselves(bits, height, monkey
             assert not fit(lambda x: log_gamma(x), starts).converged
 
 
+@pytest.mark.slow
 def test_warm_up_waits_for_chains_that_are_still_climbing():
     starts = STARTS[:, :3].copy()
     starts[0, 0] = 300
@@ -192,6 +194,7 @@ def ledge(x):
     return jnp.logaddexp(standard_normal(x), standard_normal(x - np.array([12.7, 0])) + 35)
 
 
+@pytest.mark.slow
 def test_warm_up_goes_on_if_sampling_finds_a_far_better_mode():
     def runs(kernel=None):
         starts = mc.per_chain(STARTS[:, :2] / 4)

@@ -49,6 +49,7 @@ def test_each_coordinate_gets_its_own_scale():
     np.testing.assert_allclose(run.kernel.kernel.scale.ravel() / SDS, 2.4, rtol=0.3)
 
 
+@pytest.mark.slow
 def test_a_low_rank_metric_finds_a_long_direction_in_300_dimensions():
     direction = np.ones(300) / np.sqrt(300)
 

@@ -254,6 +254,7 @@ def assert_right_and_quick(model, run, times=2):
     assert cost(run) < times * efficiency.ideal(model.size)
 
 
+@slow
 def test_crossed_effects_need_more_than_a_diagonal_factor(monkeypatch):
     run = fit(CROSSED, "centred")
     assert_right_and_quick(CROSSED, run)

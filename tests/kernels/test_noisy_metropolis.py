@@ -38,6 +38,7 @@ def visits(noise, noisy=True):
     return np.asarray(draws)[:, 100:, None] == np.arange(4)
 
 
+@pytest.mark.slow
 def test_the_bias_is_that_of_the_matrix_and_shrinks_with_the_noise():
     biases = []
     for noise in 0.9, 0.6, 0.3:

@@ -119,6 +119,7 @@ def exact_draw(key):
 RETRYING = mc.hmc(1.2, length=3.0, metric=1.0).replace(retries=1.0, divergence=25.0, vary_step=True)
 
 
+@pytest.mark.slow
 def test_further_tries_are_invariant_and_reach_where_the_first_cannot():
     assert not mc.testing.invariance(KEY, RETRYING, stiff_on_the_left, exact_draw).problems
     starts = jax.vmap(exact_draw)(jax.random.split(KEY, 64))

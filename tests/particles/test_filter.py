@@ -136,7 +136,8 @@ def test_a_million_float32_weights_never_give_a_zero_one(float32):
     assert chosen.min() >= 0 and np.all(weights[chosen] > 0)
 
 
-@pytest.mark.parametrize("years", [12, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("years", [12, 100])
 def test_particle_mcmc_matches_the_kalman_posterior(years):
     def estimate(key, log_level, flow):
         level = jnp.exp(log_level)

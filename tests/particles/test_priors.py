@@ -103,15 +103,15 @@ def test_abc_keeps_to_a_simplex():
     np.testing.assert_allclose(fit.draws.mean(axis=0), [0.2, 0.3, 0.5], atol=0.03)
 
 
+@slow
 @pytest.mark.parametrize(
     ("family", "constraint", "hits", "misses"),
     [
         (d.Beta, UNIT, 2, 5),
-        *(
-            pytest.param(*row, marks=slow)
-            for row in [(d.Beta, UNIT, 9, 0), (d.Beta, None, 2, 5), (d.Beta, None, 9, 0)]
-        ),
-        pytest.param(dist.Beta, UNIT, 2, 5, marks=slow),
+        (d.Beta, UNIT, 9, 0),
+        (d.Beta, None, 2, 5),
+        (d.Beta, None, 9, 0),
+        (dist.Beta, UNIT, 2, 5),
     ],
 )
 def test_a_beta_prior_that_rounds_to_its_bounds(family, constraint, hits, misses, float32):

@@ -26,6 +26,7 @@ def assert_close(estimate, exact, most_error):
     assert np.all(estimate.standard_error < most_error)
 
 
+@slow
 def test_probit(float32):
     table = read_csv("caesarean")
     design = np.column_stack([np.ones(7), *(table[name] for name in table.dtype.names[2:])])
@@ -41,6 +42,7 @@ def test_probit(float32):
     assert fit.stats["beta"][-1] == 1 and "log_evidence" in repr(fit)
 
 
+@slow
 def test_ising():
     def loglikelihood(bits):
         spins = 2 * bits - 1
@@ -66,6 +68,7 @@ def masses(centres=CENTRES):
     return MODES["shares"] * stats.norm.pdf(centres, 0, np.hypot(3, SDS))
 
 
+@slow
 @pytest.mark.parametrize("below", [0.0, 0.5, 1.0], ids=["never", "sometimes", "always"])
 def test_separated_modes_however_often_it_resamples(below):
     fit = mc.smc(KEY, PRIOR, two_modes, data=MODES, resample_below=below)
@@ -140,15 +143,16 @@ def blocks(rate, mu):
     return mc.cycle(mc.block("rate", rate), mc.block("mu", mu))
 
 
+@slow
 @pytest.mark.parametrize(
     "options",
     [
         {"kernel": blocks(mc.mala(), mc.one_at_a_time(mc.random_walk())), "particles": 1000},
-        pytest.param({"resampling": "multinomial"}, marks=slow),
-        pytest.param({"resampling": "stratified", "constraints": None}, marks=slow),
-        pytest.param({"kernel": mc.hmc()}, marks=slow),
-        pytest.param({"kernel": mc.mixture([mc.nuts(), mc.slice_sampler()])}, marks=slow),
-        pytest.param({"betas": np.linspace(0, 1, 99) ** 4, "resample_below": 0}, marks=slow),
+        {"resampling": "multinomial"},
+        {"resampling": "stratified", "constraints": None},
+        {"kernel": mc.hmc()},
+        {"kernel": mc.mixture([mc.nuts(), mc.slice_sampler()])},
+        {"betas": np.linspace(0, 1, 99) ** 4, "resample_below": 0},
     ],
 )
 def test_kernels_are_tuned_from_the_particles(options):

@@ -199,6 +199,7 @@ def test_draws_clipped_just_above_zero_are_a_pile():
     assert "piled_at_bound" in [problem.code for problem in run.problems]
 
 
+@slow
 def test_values_that_underflow_only_when_kept_are_no_pile():
     shape = 0.004  # of a gamma, which is sampled as its logarithm
     for key in jax.random.split(KEY, 4):

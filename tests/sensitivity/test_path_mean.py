@@ -62,6 +62,7 @@ def check_ring():
     assert_replicates(slopes, exact)
 
 
+@slow
 def test_a_proposal_a_mixture_the_data_and_temperatures_against_a_transition_matrix():
     check_ring()
 
