@@ -94,7 +94,9 @@ def test_the_device_finds_what_the_host_finds():
     for first in 100, 1600:
         chunk = np.pad(draws, ((0, 0), (0, 100), (0, 0)))[:, first : first + 1500]
         groups = [placement.share(chunk, group).swapaxes(0, 1) for group in placement.groups]
-        there.add([placement.join_on_device(groups)], min(3000 - first, 1500))
+        count = min(3000 - first, 1500)
+        for index, slab in enumerate(placement.join_on_device(groups, count, 400)):
+            there.add([slab], min(count - 400 * index, 400))
     table, expected = there.summary(names), here.summary(names)
     assert isinstance(there.sums, jax.Array)
     assert table.remarks == ("", "chains disagree", "stray chain", "drifting", "stuck", "constant")

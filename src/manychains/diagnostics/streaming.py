@@ -12,7 +12,6 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from manychains.core.info import Info
@@ -24,7 +23,7 @@ from manychains.diagnostics.histogram import BINS, Grid
 from manychains.diagnostics.summaries import QUANTILES, tabulate
 from manychains.diagnostics.totals import Totals
 from manychains.utils import angles
-from manychains.utils.numerics import Array, Scalar, namespace, on_host
+from manychains.utils.numerics import Array, namespace, on_host
 from manychains.utils.pytrees import PyTree
 
 _KINDS = 4  # of sum: the offsets, their squares, and the draws in each tail
@@ -57,9 +56,9 @@ class Moments:
         sums = np.zeros((2, chains, _batch_count(chains), parameters))
         return cls(np.zeros((chains, parameters)), sums, circular=circular)
 
+    @jax.enable_x64(True)  # or the copy of a device's sums would be rounded
     def __deepcopy__(self, _: object) -> Self:
-        """Only NumPy's arrays are changed in place."""
-        own: dict = {name: x.copy() for name, x in vars(self).items() if isinstance(x, np.ndarray)}
+        own: dict = {name: x.copy() for name, x in vars(self).items() if hasattr(x, "copy")}
         return dataclasses.replace(self, **own)
 
     @jax.enable_x64(True)
@@ -74,7 +73,8 @@ class Moments:
             pilots = slice(0, length, -(-length * chains // _PILOTS))
             self._begin(np.asarray(_as_numbers([leaf[:, pilots] for leaf in leaves])))
         while self.count + length >= batches * self.width:
-            self.sums, self.width = _merged(self.sums), 2 * self.width
+            merged = _merged_on_device if isinstance(self.sums, jax.Array) else _merged
+            self.sums, self.width = merged(self.sums), 2 * self.width
         if isinstance(leaves[0], jax.Array):
             self._add_on_device(leaves, length)
         elif length:
@@ -89,7 +89,7 @@ class Moments:
             piece = slice(done, done := done + min(length - done, self.width - used, most))
             values = _as_numbers([leaf[:, piece] for leaf in leaves], self.grid, self.circular)
             _add_to_batch(self.sums, batch, values, self.origin, self.grid)
-            _add_to_bins(self.counts, values, 1.0, self.grid)
+            _add_to_bins(self.counts, values, self.grid)
 
     def _add_on_device(self, leaves: Sequence[Any], length: int) -> None:
         if isinstance(self.sums, np.ndarray):  # it goes where the chains are
@@ -155,19 +155,17 @@ def _add_to_batch(
     return sums
 
 
-def _add_to_bins(
-    counts: Array | None, values: Array, weights: Scalar, grid: Grid | None
-) -> Array | None:
+def _add_to_bins(counts: Array | None, values: Array, grid: Grid | None) -> Array | None:
     if counts is None or grid is None:
         return None
     places = grid.bins(values) + BINS * np.arange(len(counts), dtype=np.int32)
     if isinstance(counts, jax.Array):
-        return counts.ravel().at[places].add(weights).reshape(counts.shape)
-    np.add.at(counts.reshape(-1), places.ravel(), weights)
+        return counts.ravel().at[places].add(1.0).reshape(counts.shape)
+    np.add.at(counts.reshape(-1), places.ravel(), 1.0)
     return counts
 
 
-@functools.partial(jax.jit, static_argnums=6)
+@functools.partial(jax.jit, static_argnums=6, donate_argnums=0)
 @jax.numpy_rank_promotion("allow")
 @jax.numpy_dtype_promotion("standard")
 def _added(
@@ -182,21 +180,23 @@ def _added(
     """A draw at a time, so that the lengths of the calls cannot change the sums."""
     (count, width, length), turns = sizes, None if circular is None else np.array(circular)
 
-    def add(index: jax.Array, sums: jax.Array) -> Array:
+    def add(index: jax.Array, old: PyTree) -> PyTree:
         draw = [jax.lax.dynamic_slice_in_dim(leaf, index, 1, axis=1) for leaf in leaves]
-        return _add_to_batch(
-            sums, (count + index) // width, _as_numbers(draw, grid, turns), origin, grid
+        values, batch = _as_numbers(draw, grid, turns), (count + index) // width
+        return _add_to_batch(old[0], batch, values, origin, grid), _add_to_bins(
+            old[1], values, grid
         )
 
-    made = (jnp.arange(leaves[0].shape[1]) < length).astype(float)[:, None]
-    counts = _add_to_bins(counts, _as_numbers(leaves, grid, turns), made, grid)
-    return jax.lax.fori_loop(0, length, add, sums), counts
+    return jax.lax.fori_loop(0, length, add, (sums, counts))
 
 
 def _merged(sums: Array) -> Array:
     """With each two neighbouring batches as one, and then empty ones."""
     xp, pairs = namespace(sums), sums[:, :, 0::2] + sums[:, :, 1::2]
     return xp.concatenate([pairs, xp.zeros_like(pairs)], axis=2)
+
+
+_merged_on_device = jax.jit(_merged, donate_argnums=0)
 
 
 @jax.numpy_rank_promotion("allow")

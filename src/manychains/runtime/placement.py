@@ -4,7 +4,7 @@ import functools
 import math
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
 from typing import Self, TypeVar
@@ -138,13 +138,16 @@ class Placement:
             return arrays
         return jax.device_put(arrays, jax.NamedSharding(mesh, jax.P(*[None] * axis, AXIS)))
 
-    def join_on_device(self, groups: Sequence[PyTree]) -> PyTree:
-        """`join` for arrays of (draw, chain, ...) that stay there. Chains become the first axis."""
+    def join_on_device(self, groups: Sequence[PyTree], draws: int, size: int) -> Iterator[PyTree]:
+        """`join` for the first `draws` of arrays of (draw, chain, ...) that stay there.
+
+        Yields arrays of (chain, draw, ...) with `size` draws at a time. The last are padded.
+        """
         if (everyone := self.hardware.everyone) is not None:
             from jax.experimental.multihost_utils import host_local_array_to_global_array
 
             groups = host_local_array_to_global_array(groups, everyone, jax.P(None, AXIS))
-        return _joined(self, groups)
+        return (_joined(self, size, groups, first) for first in range(0, draws, size))
 
     def map(
         self, work: Callable[[int, slice], T], brief: bool = False, patience: float = math.inf
@@ -172,16 +175,17 @@ class Placement:
         return [results[i % self.threads][i // self.threads] for i, _ in groups]
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _joined(placement: Placement, groups: Sequence[PyTree]) -> PyTree:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _joined(placement: Placement, size: int, groups: Sequence[PyTree], first: int) -> PyTree:
     hosts, chains = placement.hosts.count, placement.chains
     mesh = placement.hardware.everyone or placement.hardware.mesh
 
     def join(*shares: jax.Array) -> jax.Array:
         """Each share has a group of every process, and each process may end with spare chains."""
-        rest = shares[0].swapaxes(0, 1).shape[1:]
+        rest = size, *shares[0].shape[2:]
+        slabs = (x.take(first + jnp.arange(size), axis=0, mode="clip") for x in shares)
         by_host = jnp.hstack(
-            [x.swapaxes(0, 1).reshape(hosts, placement.width, *rest) for x in shares]
+            [x.swapaxes(0, 1).reshape(hosts, placement.width, *rest) for x in slabs]
         )
         whole = by_host[:, : chains // hosts].reshape(chains, *rest)
         if mesh is None:

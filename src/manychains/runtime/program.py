@@ -242,7 +242,7 @@ class Program:
         def rows_for(draw_bytes: int) -> int:
             draws = room / (draw_bytes := max(draw_bytes, 1))
             if warming is not None:
-                usual = max(_DEVICE_BYTES // draw_bytes, _DEVICE_DRAWS)
+                usual = max(_DEVICE_BYTES // (draw_bytes * len(placement.groups)), _DEVICE_DRAWS)
                 draws = min(draws, _WARMUP_DRAWS if warming else usual)
             return int(np.clip(draws, 1, pacing.get().chunk_draws))
 

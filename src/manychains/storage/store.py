@@ -28,6 +28,9 @@ Rows = tuple[dict[str, np.ndarray], dict[str, np.ndarray]]  # kept values and st
 
 _MOST_BUFFERED = 2**13  # draws of each chain
 _FEWEST_SUMMED = 256  # draws of all chains in a block, as the first must show where the tails are
+# A device sums a chunk in slabs of at most this size, which it copies several times. So the time
+# follows the draws that were made, and the memory is little more than the chunk's.
+_SLAB_BYTES, _SLAB_DRAWS = 2**26, 128
 
 
 @pytree
@@ -222,8 +225,10 @@ class SummingStore(Store):
         if self.stays_on_device:
             assert self._placement is not None
             groups, self._chunks = [self._chunks[first] for first in sorted(self._chunks)], {}
-            draws, stats = _unpacked(self.contents, self._placement.join_on_device(groups))
-            self.digest.add(draws, stats, count)
+            size = int(np.clip(_SLAB_BYTES // self.contents.draw_bytes, 1, _SLAB_DRAWS))
+            for index, rows in enumerate(self._placement.join_on_device(groups, count, size)):
+                draws, stats = _unpacked(self.contents, rows)
+                self.digest.add(draws, stats, min(size, count - index * size))
             self.length = self.first_draw = self.length + count
             return
         super().commit(count)
